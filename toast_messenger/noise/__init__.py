@@ -1,0 +1,1 @@
+"""Spectra, gaps and the noise weight W(λ). Imports no TOAST."""

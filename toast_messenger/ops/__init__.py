@@ -1,0 +1,1 @@
+"""TOAST operators, one to a module."""

@@ -1,0 +1,1 @@
+"""Compact pointing and its compiled kernels. Imports no TOAST."""

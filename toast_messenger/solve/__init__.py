@@ -1,0 +1,1 @@
+"""The linear system, its solvers and preconditioners. Imports no TOAST."""
