@@ -1,0 +1,113 @@
+"""The pointing matrix P = Σ_c P_c of some equally long streams."""
+
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from . import kernels
+from .index import PixelIndex
+
+Component = tuple[np.ndarray, np.ndarray]
+"""One stream's global pixels (n,) and Stokes weights (n, nnz), with any gain folded in."""
+
+
+@dataclass
+class Pointing:
+    """P, at 4 + 4·nnz bytes for each sample and component.
+
+    Weights are fixed-point: 32 bits then resolve 5e-10 of the largest, where a float32 would
+    resolve 6e-8, and poorly conditioned pixels amplify that error. A flagged sample has weight
+    zero, so the kernels never branch.
+    """
+
+    pixels: np.ndarray
+    """The global pixel behind each row of the maps that this pointing works on."""
+    pixel: np.ndarray
+    """uint32 (stream, component, sample): the row of each sample."""
+    weights: np.ndarray
+    """int32 (stream, component, sample, nnz)."""
+    scale: np.ndarray
+    """(stream, component): the value of one unit of `weights`."""
+    split: np.ndarray | None = None
+    """T_c / T for each component; by default, each sample's shares follow its weights' sizes."""
+
+    @property
+    def n_component(self) -> int:
+        return self.pixel.shape[1]
+
+    @property
+    def nnz(self) -> int:
+        return self.weights.shape[3]
+
+    def gather(self, rows: slice, sky: np.ndarray, tod: np.ndarray) -> None:
+        """tod = P sky for the streams `rows`; tod may be longer than they are."""
+        tod.fill(0.0)
+        for out, s in zip(tod, range(rows.start, rows.stop), strict=True):
+            for c in range(self.n_component):
+                kernels.gather(self.pixel[s, c], self.weights[s, c], self.scale[s, c], sky, out)
+
+    def scatter(self, rows: slice, tod: np.ndarray, sky: np.ndarray) -> None:
+        """sky += Pᵀ tod for the streams `rows`."""
+        for row, s in zip(tod, range(rows.start, rows.stop), strict=True):
+            for c in range(self.n_component):
+                kernels.scatter(self.pixel[s, c], self.weights[s, c], self.scale[s, c], row, sky)
+
+    def add_blocks(self, s: int, factor: np.ndarray, blocks: np.ndarray, split: bool) -> None:
+        """blocks += Σ_c P_cᵀ diag(factor) P_c for stream s, each term over T_c / T if `split`."""
+        shares = self._inverse_shares(s) if split and self.n_component > 1 else None
+        for c in range(self.n_component):
+            scaled = factor * self.scale[s, c] ** 2
+            if shares is not None:
+                scaled *= shares[c]
+            kernels.scatter_outer(self.pixel[s, c], self.weights[s, c], scaled, blocks)
+
+    def add_hits(self, s: int, good: np.ndarray, hits: np.ndarray) -> None:
+        """Count stream s's good samples, once for each component."""
+        for pixel in self.pixel[s]:
+            hits += np.bincount(pixel[good], minlength=hits.size)
+
+    def sees_mean(self) -> bool:
+        """Whether a constant in the first Stokes parameter reaches any timestream."""
+        if self.n_component == 1:
+            return self.pixel.size > 0
+        return any(
+            np.abs(scale @ weights[..., 0]).max() > scale.sum()
+            for scale, weights in zip(self.scale, self.weights, strict=True)
+        )
+
+    def _inverse_shares(self, s: int) -> np.ndarray:
+        if self.split is not None:
+            return 1.0 / self.split
+        sizes = np.linalg.norm(self.weights[s], axis=2) * self.scale[s, :, None]
+        return np.divide(sizes.sum(axis=0), sizes, out=np.zeros_like(sizes), where=sizes > 0)
+
+
+class PointingBuilder:
+    """Packs streams into a `Pointing`, one at a time."""
+
+    def __init__(self, n_pix: int, n_stream: int, n_component: int, n_sample: int, nnz: int):
+        self._index = PixelIndex(n_pix)
+        self._pixel = np.empty((n_stream, n_component, n_sample), np.uint32)
+        self._weights = np.empty((n_stream, n_component, n_sample, nnz), np.int32)
+        self._scale = np.empty((n_stream, n_component))
+        self._count = 0
+
+    def add(self, components: Sequence[Component], good: np.ndarray) -> None:
+        """Append a stream. Its good samples need pixels on the map and finite weights."""
+        s = self._count
+        for c, (pixels, weights) in enumerate(components):
+            weights = np.ascontiguousarray(weights, np.float64).reshape(good.size, -1)
+            largest = kernels.largest_weight(weights, good)
+            if math.isinf(largest):
+                raise ValueError("a Stokes weight is NaN or infinite at an unflagged sample")
+            self._scale[s, c] = math.ldexp(1.0, math.frexp(largest * 1.001)[1] - 31)
+            kernels.quantize(weights, good, self._scale[s, c], self._weights[s, c])
+            self._index.add(np.where(good, pixels, np.int64(-1)), self._pixel[s, c])
+        self._count += 1
+
+    def finish(self, split: np.ndarray | None = None) -> Pointing:
+        used = slice(self._count)
+        pixels = self._index.pixels.copy()
+        return Pointing(pixels, self._pixel[used], self._weights[used], self._scale[used], split)

@@ -1,0 +1,103 @@
+"""P and Pᵀ for one stream and one pointing component.
+
+The loops are inlined once for each number of Stokes parameters, so that they unroll.
+"""
+
+import numpy as np
+from numba import njit
+
+_FAST = {"contract", "nsz"}
+
+
+@njit(inline="always")
+def _gather(
+    pixel: np.ndarray, weights: np.ndarray, scale: float, sky: np.ndarray, tod: np.ndarray, nnz: int
+) -> None:
+    for i in range(pixel.size):
+        at = np.uint64(pixel[i]) * np.uint64(nnz)
+        value = 0.0
+        for k in range(nnz):
+            value += weights[np.uint64(i * nnz + k)] * sky[at + np.uint64(k)]
+        tod[i] += scale * value
+
+
+@njit(cache=True, nogil=True, fastmath=_FAST)
+def gather(
+    pixel: np.ndarray, weights: np.ndarray, scale: float, sky: np.ndarray, tod: np.ndarray
+) -> None:
+    """tod += P sky."""
+    if sky.shape[1] == 3:
+        _gather(pixel, weights.ravel(), scale, sky.ravel(), tod, 3)
+    elif sky.shape[1] == 2:
+        _gather(pixel, weights.ravel(), scale, sky.ravel(), tod, 2)
+    else:
+        _gather(pixel, weights.ravel(), scale, sky.ravel(), tod, 1)
+
+
+@njit(inline="always")
+def _scatter(
+    pixel: np.ndarray, weights: np.ndarray, scale: float, tod: np.ndarray, sky: np.ndarray, nnz: int
+) -> None:
+    for i in range(pixel.size):
+        at = np.uint64(pixel[i]) * np.uint64(nnz)
+        value = scale * tod[i]
+        for k in range(nnz):
+            sky[at + np.uint64(k)] += weights[np.uint64(i * nnz + k)] * value
+
+
+@njit(cache=True, nogil=True, fastmath=_FAST)
+def scatter(
+    pixel: np.ndarray, weights: np.ndarray, scale: float, tod: np.ndarray, sky: np.ndarray
+) -> None:
+    """sky += Pᵀ tod."""
+    if sky.shape[1] == 3:
+        _scatter(pixel, weights.ravel(), scale, tod, sky.ravel(), 3)
+    elif sky.shape[1] == 2:
+        _scatter(pixel, weights.ravel(), scale, tod, sky.ravel(), 2)
+    else:
+        _scatter(pixel, weights.ravel(), scale, tod, sky.ravel(), 1)
+
+
+@njit(inline="always")
+def _scatter_outer(
+    pixel: np.ndarray, weights: np.ndarray, factor: np.ndarray, blocks: np.ndarray, nnz: int
+) -> None:
+    for i in range(pixel.size):
+        entry = 0
+        for j in range(nnz):
+            row = factor[i] * weights[i, j]
+            for k in range(j, nnz):
+                blocks[pixel[i], entry] += row * weights[i, k]
+                entry += 1
+
+
+@njit(cache=True, nogil=True)
+def scatter_outer(
+    pixel: np.ndarray, weights: np.ndarray, factor: np.ndarray, blocks: np.ndarray
+) -> None:
+    """blocks += Pᵀ diag(factor) P, each block a packed row-major upper triangle."""
+    if weights.shape[1] == 3:
+        _scatter_outer(pixel, weights, factor, blocks, 3)
+    else:
+        _scatter_outer(pixel, weights, factor, blocks, weights.shape[1])
+
+
+@njit(cache=True, nogil=True)
+def largest_weight(weights: np.ndarray, good: np.ndarray) -> float:
+    """max |weights| over the good samples; infinite if one of them is not finite."""
+    largest = 0.0
+    for i in range(good.size):
+        if good[i]:
+            for k in range(weights.shape[1]):
+                if not abs(weights[i, k]) <= largest:
+                    largest = abs(weights[i, k]) if np.isfinite(weights[i, k]) else np.inf
+    return largest
+
+
+@njit(cache=True, nogil=True)
+def quantize(weights: np.ndarray, good: np.ndarray, scale: float, out: np.ndarray) -> None:
+    """out = round(weights / scale), and zero at bad samples."""
+    inverse = 1.0 / scale
+    for i in range(good.size):
+        for k in range(weights.shape[1]):
+            out[i, k] = np.int32(np.rint(weights[i, k] * inverse)) if good[i] else 0

@@ -1,0 +1,68 @@
+"""Threads for compiled kernels that release the GIL, and their reusable buffers."""
+
+import math
+import os
+import threading
+from collections import deque
+from collections.abc import Callable, Iterable, Iterator
+from concurrent.futures import Future, ThreadPoolExecutor
+from functools import cache
+from typing import TypeVar
+
+import numpy as np
+from numpy.typing import DTypeLike
+
+T = TypeVar("T")
+
+_local = threading.local()
+
+
+def thread_count(ranks_on_node: int = 1) -> int:
+    """OMP_NUM_THREADS, or this rank's share of the cores when that is not set."""
+    setting = os.environ.get("OMP_NUM_THREADS", "").split(",")[0].strip()
+    if setting.isdigit() and int(setting) > 0:
+        return int(setting)
+    cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
+    return max(1, (cores or 1) // ranks_on_node)
+
+
+@cache
+def _pool(threads: int, pid: int) -> ThreadPoolExecutor:
+    """The process id is in the key because a forked child inherits no threads."""
+    return ThreadPoolExecutor(threads, thread_name_prefix="toast_messenger")
+
+
+def run_in_order(tasks: Iterable[Callable[[], T]], threads: int) -> Iterator[T]:
+    """Run tasks on threads and yield their results in order, so that sums are reproducible.
+
+    Only a few tasks are taken ahead of the consumer, which bounds the memory they hold.
+    """
+    if threads == 1:
+        yield from (task() for task in tasks)
+        return
+    pool = _pool(threads, os.getpid())
+    running: deque[Future[T]] = deque()
+    for task in tasks:
+        running.append(pool.submit(task))
+        if len(running) > threads + 1:
+            yield running.popleft().result()
+    while running:
+        yield running.popleft().result()
+
+
+def split_rows(n_row: int, parts: int) -> list[slice]:
+    """At most `parts` slices of nearly equal size that cover n_row rows."""
+    parts = max(1, min(parts, n_row))
+    return [slice(n_row * i // parts, n_row * (i + 1) // parts) for i in range(parts)]
+
+
+def scratch(name: str, shape: tuple[int, ...], dtype: DTypeLike = np.float64) -> np.ndarray:
+    """An uninitialised array that lasts until this thread next asks for the same name.
+
+    Fresh arrays of this size would be faulted in page by page on every pass.
+    """
+    size = math.prod(shape) * np.dtype(dtype).itemsize
+    buffers = vars(_local)
+    if name not in buffers or buffers[name].size < size:
+        buffers[name] = np.empty(size, np.uint8)
+    return buffers[name][:size].view(dtype).reshape(shape)
