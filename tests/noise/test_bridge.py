@@ -1,0 +1,44 @@
+import numpy as np
+import pytest
+from hypothesis import given, settings
+from hypothesis import strategies as st
+
+from tests import dense
+from toast_messenger.noise.bridge import Bridge, padded_length
+
+
+def bridge_for(good, **noise):
+    spectrum, n_fft = dense.red(**noise), padded_length(good.size)
+    return Bridge.build(good, spectrum.modes(n_fft) / spectrum.tau, n_fft), n_fft
+
+
+@settings(max_examples=60, deadline=None, derandomize=True)
+@given(st.lists(st.booleans(), min_size=1, max_size=60).filter(any), st.floats(0, 4))
+def test_g_keeps_good_samples_reads_no_others_and_is_bounded(flags, alpha):
+    good = np.array(flags)
+    bridge, n_fft = bridge_for(good, alpha=alpha)
+    kept = np.pad(good, (0, n_fft - good.size))
+    g = dense.matrix_of(bridge.apply, n_fft)
+    np.testing.assert_array_equal(bridge.good(n_fft), kept)
+    np.testing.assert_array_equal(g[kept], np.eye(n_fft)[kept])
+    np.testing.assert_array_equal(g[:, ~kept], 0)
+    np.testing.assert_allclose(dense.matrix_of(bridge.transpose, n_fft), g.T, atol=1e-12)
+    assert np.linalg.eigvalsh(np.diag(bridge.bound(n_fft)) - g.T @ g).min() > -1e-9
+
+
+def test_fill_is_zero_for_white_noise_and_a_line_for_red():
+    good = np.ones(2000, bool)
+    good[1000:1040] = False
+    for alpha, expected in [(0, 0), (3, np.arange(1000, 1040))]:
+        bridge, n_fft = bridge_for(good, alpha=alpha, knee=0.1, f_min=1e-5)
+        ramp = np.arange(float(n_fft))
+        bridge.apply(ramp)
+        np.testing.assert_allclose(ramp[1000:1040], expected, atol=2)
+
+
+@pytest.mark.parametrize("flagged", [0.0, 0.1, 0.4])
+@pytest.mark.parametrize(("alpha", "knee"), [(0, 0.02), (1, 0.005), (1, 0.1), (2, 0.05), (3, 0.02)])
+def test_bridged_map_is_nearly_as_good_as_gls(alpha, knee, flagged):
+    toy = dense.Toy.make(n_stream=2, n=500, n_pix=40, flagged=flagged, alpha=alpha, knee=knee)
+    toy.good[:, 200:300] = False
+    assert dense.excess_variance(toy.matrix(), toy.bridged_weight(), toy.covariance()) < 0.02

@@ -1,0 +1,92 @@
+"""Noise that is stationary and independent between streams: diagonal in frequency."""
+
+from collections.abc import Iterator, Sequence
+
+import ducc0
+import numpy as np
+from numba import njit
+
+from ..threads import scratch
+from .bridge import Bridge, padded_length
+from .spectrum import Spectrum
+from .weight import Weight
+
+_BATCH = 4
+"""ducc0 transforms this many float64 streams in the lanes of one vector."""
+
+
+class FourierWeight(Weight):
+    """W(λ) = 1 / (τ + (N(f) − τ) / λ), which never inverts N̄."""
+
+    def __init__(
+        self, spectra: Sequence[Spectrum], good: np.ndarray, tau: Sequence[float] | None = None
+    ) -> None:
+        """`good` is (stream, sample). Each N is raised to its own τ and to the given one."""
+        self.n_sample = good.shape[1]
+        self.n_fft = padded_length(self.n_sample)
+        own = np.array([spectrum.tau for spectrum in spectra], float)
+        self.tau = own if tau is None else np.array(tau, float)
+        self.white = np.maximum(own, self.tau)
+        self.spectrum = np.empty((len(spectra), self.n_fft // 2 + 1), np.float32)
+        self.bridges = []
+        for s, spectrum in enumerate(spectra):
+            ratio = np.clip(spectrum.modes(self.n_fft) / self.white[s], 1.0, 1e24)
+            self.spectrum[s] = ratio * (self.white[s] / self.tau[s])
+            self.bridges.append(Bridge.build(good[s], ratio, self.n_fft))
+        self.peak = float(self.spectrum.max(initial=1.0))
+
+    def batches(self, rows: slice) -> Iterator[slice]:
+        for start in range(rows.start, rows.stop, _BATCH):
+            yield slice(start, min(start + _BATCH, rows.stop))
+
+    def good(self, s: int) -> np.ndarray:
+        return self.bridges[s].good(self.n_fft)[: self.n_sample]
+
+    def bridge(self, rows: slice, tod: np.ndarray) -> None:
+        for bridge, row in zip(self.bridges[rows], tod, strict=True):
+            bridge.apply(row)
+
+    def bridge_transpose(self, rows: slice, tod: np.ndarray) -> None:
+        for bridge, row in zip(self.bridges[rows], tod, strict=True):
+            bridge.transpose(row)
+
+    def forward(self, rows: slice, tod: np.ndarray) -> np.ndarray:
+        modes = scratch("modes", (len(tod), self.n_fft // 2 + 1), complex)
+        return ducc0.fft.r2c(tod, axes=(1,), out=modes)
+
+    def backward(
+        self, rows: slice, modes: np.ndarray, lam: float, tod: np.ndarray, keep: bool
+    ) -> None:
+        weighted = scratch("weighted", modes.shape, complex) if keep else modes
+        _weigh(modes, self.spectrum[rows], self.tau[rows] * self.n_fft, 1.0 / lam, weighted)
+        ducc0.fft.c2r(weighted, axes=(1,), lastsize=self.n_fft, forward=False, out=tod)
+
+    def chi2(self, rows: slice, modes: np.ndarray) -> float:
+        return _chi2(modes, self.spectrum[rows], self.tau[rows], self.n_fft)
+
+    def step_weight(self, s: int) -> np.ndarray:
+        return self.bridges[s].bound(self.n_fft)[: self.n_sample] / self.tau[s]
+
+
+@njit(cache=True, nogil=True, error_model="numpy")
+def _weigh(
+    modes: np.ndarray, spectrum: np.ndarray, tau: np.ndarray, heat: float, out: np.ndarray
+) -> None:
+    for s in range(len(modes)):
+        for k in range(modes.shape[1]):
+            weight = 1.0 / (tau[s] * (1.0 + (spectrum[s, k] - 1.0) * heat))
+            out[s, k] = complex(modes[s, k].real * weight, modes[s, k].imag * weight)
+
+
+@njit(cache=True, nogil=True, error_model="numpy", fastmath={"reassoc"})
+def _chi2(modes: np.ndarray, spectrum: np.ndarray, tau: np.ndarray, n_fft: int) -> float:
+    chi2 = 0.0
+    for s in range(len(modes)):
+        both_signs = 0.0
+        for k in range(modes.shape[1]):
+            both_signs += 2.0 * (modes[s, k].real ** 2 + modes[s, k].imag ** 2) / spectrum[s, k]
+        both_signs -= modes[s, 0].real ** 2 / spectrum[s, 0]
+        if n_fft % 2 == 0:
+            both_signs -= modes[s, -1].real ** 2 / spectrum[s, -1]
+        chi2 += both_signs / (tau[s] * n_fft)
+    return chi2

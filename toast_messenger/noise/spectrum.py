@@ -1,0 +1,88 @@
+"""A stream's noise spectrum N(f), and its white level τ."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from functools import cached_property, lru_cache
+
+import numpy as np
+
+_BANDS = 20
+"""Half-octave bands below the Nyquist frequency in which the white plateau is sought."""
+_DC_CAP = 30.0
+"""The most that N(0) may exceed the first mode by; more would only slow the map's mean."""
+
+
+@dataclass
+class Spectrum:
+    """N(f) as variance per sample (the two-sided PSD times the rate), given as a table.
+
+    Frequencies are in cycles per sample, positive and rising. Values are interpolated in
+    log-log, and held constant beyond the ends.
+    """
+
+    freq: np.ndarray
+    power: np.ndarray
+
+    @classmethod
+    def sum(cls, parts: Sequence["Spectrum"]) -> "Spectrum":
+        if len(parts) == 1:
+            return parts[0]
+        freq = np.unique(np.concatenate([part.freq for part in parts]))
+        return cls(freq, np.sum([part.at(freq) for part in parts], axis=0))
+
+    def at(self, freq: np.ndarray) -> np.ndarray:
+        return self._at_log(np.log(freq))
+
+    def modes(self, n_fft: int) -> np.ndarray:
+        """N for each mode of a real FFT."""
+        values = self._at_log(_log_frequencies(n_fft))
+        values[0] = self.peak_at_zero(n_fft)
+        return values
+
+    def peak_at_zero(self, n_fft: int) -> float:
+        """N(0): the mean of N over the zero-frequency bin, capped because it may diverge."""
+        edges = np.geomspace(1e-4, 0.5, 65) / n_fft
+        mean = np.average(self.at(np.sqrt(edges[1:] * edges[:-1])), weights=np.diff(edges))
+        return float(min(mean, _DC_CAP * self.at(np.array([1.0 / n_fft]))[0]))
+
+    def peak(self, n_fft: int) -> float:
+        """About the largest of `modes`, from the table alone."""
+        inside = self.power[(self.freq >= 1.0 / n_fft) & (self.freq <= 0.5)]
+        return float(np.max(inside, initial=self.peak_at_zero(n_fft)))
+
+    @cached_property
+    def tau(self) -> float:
+        """The minimum of N, unless a roll-off or a notch takes that far below the plateau.
+
+        Then τ is the plateau, and the weights raise N to τ: the filter that removed the noise
+        from those modes removed the sky too, so they deserve no extra weight.
+        """
+        ends = self.at(np.array([0.5 * 2.0 ** (-_BANDS / 2), 0.5]))
+        lowest = self.power[(self.freq > 1e-6) & (self.freq <= 0.5)].min(initial=ends.min())
+        plateau = self._plateau()
+        return float(lowest if lowest * 3.0 >= plateau else plateau)
+
+    def _plateau(self) -> float:
+        steps = (np.arange(16 * _BANDS) + 0.5) / 32 - _BANDS / 2
+        level = np.median(np.log2(self.at(0.5 * 2.0**steps)).reshape(_BANDS, 16), axis=1)
+        level[1:-1] = np.median([level[:-2], level[1:-1], level[2:]], axis=0)  # notches, lines
+        slope = 2.0 * np.diff(level)
+        cliffs = np.flatnonzero(slope < -6.0)  # steeper than any atmosphere
+        if cliffs.size:
+            level, slope = level[: cliffs[0] + 1], slope[: cliffs[0]]
+        # A shoulder: flat within five octaves of the top, and from there falling ever faster.
+        flat = np.flatnonzero(slope > -0.5)
+        near_top = flat.size and flat[-1] >= slope.size - 10
+        if near_top and slope[-1] <= slope[flat[-1] :].min() + 0.25:
+            level = level[: flat[-1] + 2]
+        return float(2.0 ** level.min())
+
+    def _at_log(self, log_freq: np.ndarray) -> np.ndarray:
+        log_power = np.log(np.maximum(self.power, np.finfo(float).tiny))
+        values = np.interp(log_freq, np.log(self.freq), log_power)
+        return np.exp(values, out=values)
+
+
+@lru_cache(maxsize=2)
+def _log_frequencies(n_fft: int) -> np.ndarray:
+    return np.log(np.maximum(np.arange(n_fft // 2 + 1), 0.5) / n_fft)
