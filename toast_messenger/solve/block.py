@@ -1,0 +1,72 @@
+"""The unit of work: some streams of one observation, with their pointing and noise weight."""
+
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from dataclasses import dataclass, field
+from functools import partial
+from typing import Any, TypeVar
+
+import numpy as np
+
+from ..noise.weight import Term, Weight
+from ..pointing.compact import Pointing
+from ..threads import run_in_order, scratch, split_rows
+
+T = TypeVar("T")
+
+
+@dataclass
+class Block:
+    """Maps here have one row for each of `pointing.pixels`; `a` has one array for each term."""
+
+    observation: str
+    detectors: list[str]
+    pointing: Pointing
+    weight: Weight
+    terms: list[Term] = field(default_factory=list)
+    slots: np.ndarray = field(default_factory=lambda: np.empty(0, np.uint32))
+    """Where each of `pointing.pixels` lies in the rank's maps. `Survey.add` sets it."""
+
+    def zero_map(self, width: int | None = None) -> np.ndarray:
+        return np.zeros((self.pointing.pixels.size, width or self.pointing.nnz))
+
+    def buffer(self, rows: slice) -> np.ndarray:
+        return scratch("tod", (rows.stop - rows.start, self.weight.n_fft))
+
+    def model(self, rows: slice, sky: np.ndarray, a: Sequence[np.ndarray], tod: np.ndarray) -> None:
+        """tod = G (P sky + F a), plus the terms that come after G."""
+        self.pointing.gather(rows, sky, tod)
+        for term, values in self._terms(a, bridged=True):
+            term.add(rows, values, tod)
+        self.weight.bridge(rows, tod)
+        for term, values in self._terms(a, bridged=False):
+            term.add(rows, values, tod)
+
+    def project(
+        self, rows: slice, tod: np.ndarray, sky: np.ndarray, a: Sequence[np.ndarray]
+    ) -> None:
+        """The transpose of `model`: adds to sky, sets the rows' part of a, and overwrites tod."""
+        for term, values in self._terms(a, bridged=False):
+            term.project(rows, tod, values)
+        self.weight.bridge_transpose(rows, tod)
+        for term, values in self._terms(a, bridged=True):
+            term.project(rows, tod, values)
+        self.pointing.scatter(rows, tod, sky)
+
+    def _terms(self, a: Sequence[np.ndarray], bridged: bool) -> list[tuple[Term, np.ndarray]]:
+        return [pair for pair in zip(self.terms, a, strict=True) if pair[0].bridged == bridged]
+
+
+def over_streams(
+    blocks: Iterable[Block], work: Callable[[int, Block, slice], T], threads: int
+) -> Iterator[T]:
+    """Yield work(index, block, rows) over all streams, shared among threads."""
+
+    def tasks() -> Iterator[Callable[[], Any]]:
+        for index, block in enumerate(blocks):
+            parts = 1 if block.weight.coupled else threads
+            for rows in split_rows(len(block.detectors), parts):
+                task = partial(work, index, block, rows)
+                # MPI calls stay on the calling thread, in the same order on every rank.
+                yield task if block.weight.comm is None else partial(lambda done: done, task())
+
+    return run_in_order(tasks(), threads)

@@ -1,0 +1,90 @@
+"""The messenger step under conjugate gradients (Papež, Grigori & Stompor, arXiv:1803.03462).
+
+The recurrence restarts whenever λ changes, since A(λ) is then another matrix.
+"""
+
+import math
+
+from . import stopping
+from .state import Outcome, Problem, State
+
+_ROUNDING = 1e-28
+"""Below this fraction of dᵀN⁻¹d, the recurrence's rᵀBr no longer follows the true one."""
+
+
+def start(problem: Problem, state: State) -> None:
+    _conclude(problem, state, math.inf, state.measure(problem))
+
+
+def step(problem: Problem, state: State) -> None:
+    system, stage = problem.system, problem.stage(state)
+    moved = state.rho > 0.0 and _descend(problem, state, stage.lam)
+    state.advance(stage)
+    if problem.stage(state).lam != stage.lam:
+        state.alphas, state.betas = [], []
+        chi2 = state.measure(problem)
+    elif stage.lam != 1.0:
+        chi2 = math.nan  # the true χ² would cost a pass
+    elif not moved or _looks_finished(problem, state):
+        chi2 = _verify(problem, state, moved)
+    else:
+        chi2 = problem.templates.chi2 - system.dot(problem.templates.vector(1.0) + state.r, state.x)
+    _conclude(problem, state, stage.lam, chi2)
+
+
+def _descend(problem: Problem, state: State, lam: float) -> bool:
+    system = problem.system
+    product = system.apply(state.p, lam)
+    state.passes += 1
+    curvature = system.dot(state.p, product)
+    if not curvature > 0.0:
+        return False
+    alpha = state.rho / curvature
+    state.x += alpha * state.p
+    state.r -= alpha * product
+    z = problem.precondition(state.r, lam)
+    rho = system.dot(state.r, z)
+    beta = max(rho / state.rho, 0.0)
+    state.p *= beta
+    state.p += z
+    state.rho = rho
+    state.alphas.append(alpha)
+    state.betas.append(beta)
+    if lam == 1.0 and math.isfinite(alpha * beta):
+        state.lowest_ritz = min(state.lowest_ritz, stopping.lowest_ritz(state.alphas, state.betas))
+    return True
+
+
+def _error(problem: Problem, state: State) -> float:
+    if problem.stage(state).lam != 1.0:
+        return math.inf
+    least = stopping.least_eigenvalue(problem, state)
+    factor = stopping.radau_factor(state.alphas, state.betas, least)
+    return stopping.map_error(problem, factor * state.rho)
+
+
+def _looks_finished(problem: Problem, state: State) -> bool:
+    at_rounding = state.rho <= _ROUNDING * problem.templates.chi2
+    return at_rounding or _error(problem, state) <= problem.tolerance
+
+
+def _verify(problem: Problem, state: State, moved: bool) -> float:
+    """Replace the recurrence's residual, which drifts, by the true one."""
+    claimed = state.rho
+    began = claimed / math.prod(state.betas) if math.prod(state.betas) > 0.0 else math.inf
+    chi2 = state.measure(problem)
+    if state.rho > 2.0 * claimed or _error(problem, state) > problem.tolerance:
+        state.alphas, state.betas = [], []
+    at_rounding = state.rho <= _ROUNDING * problem.templates.chi2
+    if not moved or at_rounding or state.rho > began:
+        state.outcome = Outcome.STAGNATED
+    return chi2
+
+
+def _conclude(problem: Problem, state: State, lam: float, chi2: float) -> None:
+    error = _error(problem, state)
+    state.record(problem, lam, chi2, error)
+    if error <= problem.tolerance:
+        state.outcome = Outcome.CONVERGED
+    elif not math.isfinite(state.rho):
+        state.outcome = Outcome.DIVERGED

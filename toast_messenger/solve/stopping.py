@@ -1,0 +1,47 @@
+"""How far an iterate is from the solution, as a fraction of the map's noise.
+
+A small residual alone proves little: the noisiest modes of the map barely show in it. So the
+solvers bound the excess χ², eᵀAe, with the least eigenvalue of the preconditioned matrix.
+"""
+
+import math
+from collections.abc import Sequence
+
+import numpy as np
+from scipy.linalg import eigvalsh_tridiagonal
+
+from .state import Problem, State
+
+_RITZ_MARGIN = 0.5
+
+
+def map_error(problem: Problem, excess_chi2: float) -> float:
+    """The smaller of two bounds on the error.
+
+    No linear function of the map is off by more than √(eᵀAe) of its own noise. And the error's
+    mean square in units of the white noise, eᵀMe / n, is at most eᵀAe · max(N/τ) / n.
+    """
+    system = problem.system
+    share = 1.0 if system.composite else min(1.0, system.peak / max(system.n_unknown, 1))
+    return math.sqrt(abs(excess_chi2) * share)
+
+
+def least_eigenvalue(problem: Problem, state: State) -> float:
+    return min(problem.preconditioner.floor, _RITZ_MARGIN * state.lowest_ritz)
+
+
+def lowest_ritz(alphas: Sequence[float], betas: Sequence[float]) -> float:
+    """The least eigenvalue of the Lanczos matrix that conjugate gradients builds."""
+    a, b = np.array(alphas), np.array(betas[:-1])
+    diagonal = 1.0 / a + np.append(0.0, b / a[:-1])
+    lowest = eigvalsh_tridiagonal(diagonal, np.sqrt(b) / a[:-1], select="i", select_range=(0, 0))
+    return max(float(lowest[0]), 1e-16)
+
+
+def radau_factor(alphas: Sequence[float], betas: Sequence[float], least: float) -> float:
+    """γ with eᵀAe ≤ γ·rᵀBr, by Gauss–Radau quadrature with a node at the least eigenvalue."""
+    gamma = 1.0 / least
+    for alpha, beta in zip(alphas, betas, strict=True):
+        left = gamma - alpha
+        gamma = left / (least * left + beta) if left > 0.0 else 1.0 / least
+    return gamma

@@ -1,0 +1,87 @@
+"""b(λ) = PᵀW(λ)d for each cooling level: all that the solvers need from the signal."""
+
+import math
+from collections.abc import Callable, Iterable
+
+import numpy as np
+
+from .. import ranks
+from .block import Block, over_streams
+from .exchange import Exchange, add_rows
+from .survey import Survey, grow
+
+BINNED = math.inf
+"""The level whose template is PᵀT⁻¹d over the good samples."""
+
+Signal = Callable[[int, np.ndarray], None]
+"""Writes stream s into an array of its length, with zeros at its flagged samples."""
+
+
+class Templates:
+    """The paper's m_d(λ), each times M, and the one number dᵀN⁻¹d that χ² needs."""
+
+    def __init__(self, levels: Iterable[float], nnz: int) -> None:
+        self.maps = {
+            lam: np.zeros((0, nnz)) for lam in sorted({BINNED, 1.0, *levels}, reverse=True)
+        }
+        self.terms: dict[float, list[np.ndarray]] = {lam: [] for lam in self.maps}
+        """For each level, the part of b(λ) that belongs to each term, block after block."""
+        self.chi2 = 0.0
+
+    def add(self, survey: Survey, block: Block, signal: Signal) -> None:
+        """Accumulate one of the survey's blocks. All levels share one forward FFT."""
+        a = {lam: [np.zeros(term.size) for term in block.terms] for lam in self.maps}
+
+        def work(_: int, block: Block, rows: slice) -> tuple[dict[float, np.ndarray], float]:
+            maps = {lam: block.zero_map() for lam in self.maps}
+            batches = block.weight.batches(rows)
+            return maps, sum(_filter(block, batch, signal, maps, a) for batch in batches)
+
+        for lam, sky in self.maps.items():
+            grow(sky, survey.index.size)
+            self.terms[lam] += a[lam]
+        for maps, chi2 in over_streams([block], work, survey.threads):
+            self.chi2 += chi2
+            for lam, part in maps.items():
+                add_rows(self.maps[lam], block.slots, part)
+
+    def sum_over_ranks(self, exchange: Exchange) -> None:
+        """Call once, after the last block."""
+        for sky in self.maps.values():
+            exchange.sum(sky)
+        self.chi2 = ranks.total(exchange.comm, self.chi2)
+
+    def require(self, levels: Iterable[float]) -> None:
+        missing = [lam for lam in levels if lam not in self.maps]
+        if missing:
+            built = ", ".join(repr(lam) for lam in self.maps if lam != BINNED)
+            raise ValueError(
+                f"cooling asks for λ = {missing[0]!r}, but the templates were built for λ = "
+                f"{built}. Choose from those, or build the templates with the same cooling."
+            )
+
+    def vector(self, lam: float) -> np.ndarray:
+        return np.concatenate([self.maps[lam].ravel(), *self.terms[lam]])
+
+
+def _filter(
+    block: Block,
+    rows: slice,
+    signal: Signal,
+    maps: dict[float, np.ndarray],
+    a: dict[float, list[np.ndarray]],
+) -> float:
+    weight, tod = block.weight, block.buffer(rows)
+    for s, row in enumerate(tod, rows.start):
+        data = row[: weight.n_sample]
+        signal(s, data)
+        binned = data * weight.bin_weight(s)
+        block.pointing.scatter(slice(s, s + 1), binned[None], maps[BINNED])
+    tod[:, weight.n_sample :] = 0.0
+    weight.bridge(rows, tod)
+    modes = weight.forward(rows, tod)
+    chi2 = weight.chi2(rows, modes)
+    for lam in list(maps)[1:]:
+        weight.backward(rows, modes, lam, tod, keep=lam != 1.0)
+        block.project(rows, tod, maps[lam], a[lam])
+    return chi2
