@@ -27,11 +27,21 @@ def test_tau_of_a_valley_is_its_minimum():
         1 / (1 + (F / 0.05) ** 40) + 1e-9,
         1 / (1 + (F / 0.1) ** 8),
         1 / (1 + (F / 0.08) ** 2),
+        1 / (1 + (0.005 / F) ** 8) + 1e-9,
         np.where(np.abs(F - 0.1) < 0.01, 1e-8, 1),
         np.where(np.abs(F % 0.1 - 0.05) < 0.003, 1e-6, 1),
         np.where(np.abs(F - 0.1) < 0.002, 1e6, 1),
     ],
-    ids=["anti-alias", "demodulated", "butterworth", "one-pole", "notch", "comb", "line"],
+    ids=[
+        "anti-alias",
+        "demodulated",
+        "butterworth",
+        "one-pole",
+        "high-pass",
+        "notch",
+        "comb",
+        "line",
+    ],
 )
 def test_filters_do_not_collapse_tau(transfer):
     assert 0.5 < Spectrum(F, PINK * transfer).tau < 1.3

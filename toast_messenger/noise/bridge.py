@@ -1,6 +1,6 @@
 """G: keep a stream's good samples, and fill each gap from the samples at its two edges.
 
-The fill is the Wiener prediction from the two edge means: a straight line under red noise,
+The fill is the Wiener prediction from a few means on each side: a smooth curve under red noise,
 zero under white noise. G is linear and acts on d − Pm, so any such fill leaves the map unbiased.
 The pad that follows the last sample is one more gap, which leads back round to the first.
 """
@@ -11,7 +11,9 @@ import ducc0
 import numpy as np
 from numba import njit
 
-_MAX_WINDOW = 1024
+_MAX_REACH = 4096
+_WINDOWS = 3
+"""On each side of a gap, each wider than the last: 1/f noise is correlated on all scales."""
 
 
 def padded_length(n_sample: int) -> int:
@@ -41,157 +43,230 @@ class Bridge:
     """G for one stream."""
 
     gaps: np.ndarray
-    """Rows of (start, length, left window, right window), in the order they are filled.
+    """Rows of (start, length, place in `profile`), in the order they are filled.
 
-    Short gaps come first, so that the window of a long one can reach across them.
+    Short gaps come first, so that the windows of a long one can reach across them.
     """
+    windows: np.ndarray
+    """(gap, window, 2): where each window begins and ends, from the gap's start. Some are empty."""
     profile: np.ndarray
-    """For each filled sample in that order, its share of the left and of the right mean."""
+    """For each distinct gap, (window, sample): the share of each mean in each filled sample.
+
+    The means are taken less the first, so that float32 shares keep a large offset accurate.
+    """
 
     @classmethod
     def build(cls, good: np.ndarray, spectrum: np.ndarray, n_fft: int) -> "Bridge":
         """`spectrum` is N/τ for each mode of a real FFT of length n_fft."""
         gaps = find_gaps(good, n_fft)
         order = np.append(np.argsort(gaps[:-1, 1], kind="stable"), len(gaps) - 1)
-        # The best window is about half of 1/ω, where ω is the knee in radians a sample.
         knee = max(1, int(np.argmax(spectrum < 2.0))) if spectrum.min() < 2.0 else spectrum.size
-        window = int(np.clip(round(n_fft / (4 * np.pi * knee)), 1, _MAX_WINDOW))
-        gaps = _add_windows(gaps, np.argsort(order), window, n_fft)[order]
+        room = _room(gaps, np.argsort(order), n_fft)[order]
+        windows = _windows(gaps[order, 1], room, n_fft / (2 * np.pi * knee))
         covariance = ducc0.fft.c2r(spectrum.astype(complex), lastsize=n_fft, forward=False, inorm=2)
-        return cls(gaps, _profiles(gaps, covariance))
+        places, profile = _profiles(gaps[order, 1], windows, covariance)
+        return cls(np.column_stack([gaps[order], places]), windows, profile)
 
     def apply(self, tod: np.ndarray) -> None:
         """tod ← G tod. What the gaps held before is never read."""
-        _fill(self.gaps, self.profile, tod)
+        _fill(self.gaps, self.windows, self.profile, tod, 1.0)
 
     def transpose(self, tod: np.ndarray) -> None:
         """tod ← Gᵀ tod, which is zero in the gaps."""
-        _fold(self.gaps, self.profile, tod)
+        _fold(self.gaps, self.windows, self.profile, tod, 1.0)
 
     def good(self, n_fft: int) -> np.ndarray:
         return _good(self.gaps, n_fft)
 
     def bound(self, n_fft: int) -> np.ndarray:
         """s = |G|ᵀ|G| 1, for which GᵀG ≤ diag(s): the weight that edge samples carry."""
-        size, tod = np.abs(self.profile), np.ones(n_fft)
-        _fill(self.gaps, size, tod)
-        _fold(self.gaps, size, tod)
+        size, tod = _absolute(self.gaps, self.profile), np.ones(n_fft)
+        _fill(self.gaps, self.windows, size, tod, 0.0)
+        _fold(self.gaps, self.windows, size, tod, 0.0)
         return tod
 
 
+def _windows(lengths: np.ndarray, room: np.ndarray, knee_time: float) -> np.ndarray:
+    """From half of 1/ω, where ω is the knee in radians a sample, out to the gap's length."""
+    lengths = lengths[:, None]
+    near = np.clip(0.5 * knee_time, 1, 2 * lengths)
+    far = np.clip(np.maximum(lengths, 4 * knee_time), 8 * near, 16 * lengths).clip(8, _MAX_REACH)
+    near = np.minimum(near, far / 8)
+    edges = np.rint(near * (far / near) ** np.linspace(0, 1, _WINDOWS)).astype(np.int32)
+    edges = np.concatenate([0 * edges[:, :1], edges], axis=1)
+    left, right = -np.minimum(edges, room[:, :1]), lengths + np.minimum(edges, room[:, 1:])
+    begins, ends = np.hstack([left[:, 1:], right[:, :-1]]), np.hstack([left[:, :-1], right[:, 1:]])
+    return np.stack([begins, ends], axis=2).astype(np.int32)
+
+
 @njit(cache=True, nogil=True)
-def _add_windows(gaps: np.ndarray, turn: np.ndarray, window: int, n_fft: int) -> np.ndarray:
-    """Each window ends at the first gap that is filled later, or at the stream's end."""
+def _room(gaps: np.ndarray, turn: np.ndarray, n_fft: int) -> np.ndarray:
+    """The samples on each side of each gap, up to one that is filled later or the stream's end."""
     n = len(gaps)
-    first = gaps[-1, 0] + gaps[-1, 1] - n_fft
-    out = np.empty((n, 4), np.int64)
-    for g in range(n):
-        start, length = gaps[g, 0], gaps[g, 1]
-        reach = min(window, 16 * length)
-        left, h = min(reach, start - first), g - 1
-        while h >= 0 and start - gaps[h, 0] - gaps[h, 1] < left:
-            if turn[h] > turn[g]:
-                left = start - gaps[h, 0] - gaps[h, 1]
-            h -= 1
-        right, h, stop = reach, (g + 1) % n, (start + length) % n_fft
-        while h < n and gaps[h, 0] - stop < right:
-            if turn[h] >= turn[g]:
-                right = gaps[h, 0] - stop
-            h += 1
-        out[g, 0], out[g, 1], out[g, 2], out[g, 3] = start, length, left, right
-    return out
+    first, last = gaps[-1, 0] + gaps[-1, 1] - n_fft, gaps[-1, 0]
+    room, before, after = np.empty((n, 2), np.int64), np.arange(-1, n - 1), np.arange(1, n + 1)
+    for g in range(n - 1):
+        while before[g] >= 0 and turn[before[g]] < turn[g]:
+            before[g] = before[before[g]]
+        room[g, 0] = gaps[g, 0] - (first if before[g] < 0 else gaps[before[g], :].sum())
+    for g in range(n - 2, -1, -1):
+        while turn[after[g]] < turn[g]:
+            after[g] = after[after[g]]
+        room[g, 1] = gaps[after[g], 0] - gaps[g, 0] - gaps[g, 1]
+    room[-1, 0], room[-1, 1] = (last - first + 1) // 2, (last - first) // 2
+    return room
 
 
 @njit(cache=True, nogil=True)
-def _within(summed: np.ndarray, width: int) -> float:
-    """The mean of D over all pairs in one window."""
-    value = 0.0
-    for i in range(width):
-        value += summed[i + 1]
-    return 2.0 * value / width**2
+def _profiles(
+    lengths: np.ndarray, windows: np.ndarray, covariance: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
+    """Gaps of equal shape, such as turnarounds, follow each other and share one profile."""
+    n_window = windows.shape[1]
+    places, size, span = np.zeros(lengths.size, np.int64), 0, 0
+    for g in range(lengths.size):
+        same = g > 0
+        for k in range(n_window):
+            same = same and windows[g, k, 0] == windows[g - 1, k, 0]
+            same = same and windows[g, k, 1] == windows[g - 1, k, 1]
+        places[g] = places[g - 1] if same else size
+        size += 0 if same else n_window * lengths[g]
+        span = max(span, windows[g, -1, 1] - windows[g, n_window // 2 - 1, 0])
+    summed = np.zeros(2 * span + 2)  # summed[span + k] = Σ D(j) for j < k, up to a constant
+    for k in range(span + 1):
+        summed[span + k + 1] = summed[span + k] + covariance[0] - covariance[k % covariance.size]
+        summed[span - k] = -summed[span + k + 1]
+    profile = np.zeros(size, np.float32)
+    for g in range(lengths.size):
+        if g == 0 or places[g] != places[g - 1]:
+            shares = profile[places[g] : places[g] + n_window * lengths[g]]
+            _krige(windows[g], summed, span, covariance[0], shares.reshape(n_window, lengths[g]))
+    return places, profile
 
 
-@njit(cache=True, nogil=True)
-def _profiles(gaps: np.ndarray, covariance: np.ndarray) -> np.ndarray:
-    """Regress each missing sample on u = (left + right) / 2 and v = left − right.
+@njit(cache=True, nogil=True, error_model="numpy")
+def _krige(
+    windows: np.ndarray, summed: np.ndarray, span: int, variance: float, shares: np.ndarray
+) -> None:
+    """Regress each missing sample on the windows' means.
 
-    Covariances are written with D(k) = C(0) − C(k), which keeps its digits under red noise.
+    The equations use D(k) = C(0) − C(k), bordered by C(0), which keeps digits under red noise.
     """
-    longest, n_filled = 0, 0
-    for g in range(len(gaps)):
-        longest = max(longest, gaps[g, 1] + gaps[g, 2] + gaps[g, 3])
-        n_filled += gaps[g, 1]
-    c0 = covariance[0]
-    summed = np.zeros(longest + 2)  # summed[k] = D(0) + … + D(k − 1)
-    for k in range(longest + 1):
-        summed[k + 1] = summed[k] + (c0 - covariance[k % covariance.size])
-    out = np.empty((n_filled, 2), np.float32)
-    at = 0
-    for g in range(len(gaps)):
-        length, left, right = gaps[g, 1], gaps[g, 2], gaps[g, 3]
-        d_ll, d_rr, d_lr = _within(summed, left), _within(summed, right), 0.0
-        for i in range(left):
-            d_lr += (summed[length + i + 1 + right] - summed[length + i + 1]) / (left * right)
-        uu, uv, vv = c0 - (d_ll + d_rr + 2 * d_lr) / 4, (d_rr - d_ll) / 2, 2 * d_lr - d_ll - d_rr
-        if uu * vv - uv * uv <= 1e-13 * c0 * uu:  # the two windows are the same samples
-            uv, vv = 0.0, np.inf
+    n, length = shares.shape
+    rows = np.zeros((n + 1, n + 1 + length))  # the matrix, then a right side for each sample
+    for i in range(n):
+        begin, end = windows[i, 0], windows[i, 1]
+        if begin == end:
+            rows[i, i] = 1.0
+            continue
+        for j in range(n):
+            for t in range(windows[j, 0], windows[j, 1]):
+                pairs = (end - begin) * (windows[j, 1] - windows[j, 0])
+                rows[i, j] -= (summed[span + end - t] - summed[span + begin - t]) / pairs
         for t in range(length):
-            d_l = (summed[t + 1 + left] - summed[t + 1]) / left
-            d_r = (summed[length - t + right] - summed[length - t]) / right
-            xu, xv = c0 - (d_l + d_r) / 2, d_r - d_l
-            on_u = (xu - uv * xv / vv) / (uu - uv * uv / vv)
-            on_v = (xv - uv * on_u) / vv
-            out[at, 0], out[at, 1] = on_u / 2 + on_v, on_u / 2 - on_v
-            at += 1
+            rows[i, n + 1 + t] = (summed[span + begin - t] - summed[span + end - t]) / (end - begin)
+        rows[i, n] = rows[n, i] = 1.0
+    rows[n, n] = -1.0 / variance
+    rows[n, n + 1 :] = 1.0
+    _eliminate(rows)
+    for k in range(n):
+        for t in range(length):
+            shares[k, t] = rows[k, n + 1 + t] if k else 1.0 + rows[n, n + 1 + t] / variance
+
+
+@njit(cache=True, nogil=True, error_model="numpy")
+def _eliminate(rows: np.ndarray) -> None:
+    """Gauss–Jordan with pivoting: calling LAPACK for so small a matrix would cost more."""
+    n, width = rows.shape
+    for i in range(n):
+        best = i
+        for j in range(i, n):
+            best = j if abs(rows[j, i]) > abs(rows[best, i]) else best
+        scale = 1.0 / rows[best, i]
+        for t in range(width):
+            rows[best, t], rows[i, t] = rows[i, t], rows[best, t] * scale
+        for j in range(n):
+            factor = rows[j, i] * (j != i)
+            for t in range(width):
+                rows[j, t] -= factor * rows[i, t]
+
+
+@njit(cache=True, nogil=True)
+def _absolute(gaps: np.ndarray, profile: np.ndarray) -> np.ndarray:
+    """The size of the share of each mean itself, not taken less the first."""
+    out, n = np.abs(profile), 2 * _WINDOWS
+    for g in range(len(gaps)):
+        length, place = gaps[g, 1], gaps[g, 2]
+        for t in range(place, place + length):
+            first = np.float64(profile[t])
+            for k in range(1, n):
+                first -= profile[t + k * length]
+            out[t] = abs(first) * (1.0 + 1e-6)  # rounded up
     return out
 
 
 @njit(inline="always")
-def _pieces(tod: np.ndarray, gap: np.ndarray) -> tuple[np.ndarray, ...]:
-    """A gap's two windows, and its samples before and after the wrap."""
-    start, stop = gap[0], gap[0] + gap[1]
-    wrapped = max(0, stop - tod.size)
-    after = stop % tod.size
-    return tod[start - gap[2] : start], tod[after : after + gap[3]], tod[start:stop], tod[:wrapped]
+def _window(tod: np.ndarray, start: int, begin: int, end: int) -> np.ndarray:
+    at = (start + begin) % tod.size
+    return tod[at : at + end - begin]
 
 
-@njit(cache=True, nogil=True, fastmath={"contract", "reassoc"})
-def _fill(gaps: np.ndarray, profile: np.ndarray, tod: np.ndarray) -> None:
-    at = 0
+@njit(inline="always")
+def _piece(tod: np.ndarray, start: int, length: int, wrapped: int) -> tuple[np.ndarray, int]:
+    """A gap's samples before or after the wrap, and how far into the gap they begin."""
+    head = min(length, tod.size - start)
+    return (tod[: length - head], head) if wrapped else (tod[start : start + head], 0)
+
+
+@njit(cache=True, nogil=True, fastmath={"contract", "reassoc"}, error_model="numpy")
+def _fill(
+    gaps: np.ndarray, windows: np.ndarray, profile: np.ndarray, tod: np.ndarray, relative: float
+) -> None:
+    means = np.empty(2 * _WINDOWS)
     for g in range(len(gaps)):
-        left, right, head, tail = _pieces(tod, gaps[g])
-        a, b = left.sum() / left.size, right.sum() / right.size
-        for piece in (head, tail):
-            shares = profile[at:]
-            for t in range(piece.size):
-                piece[t] = shares[t, 0] * a + shares[t, 1] * b
-            at += piece.size
+        start, length, place = gaps[g, 0], gaps[g, 1], gaps[g, 2]
+        for k in range(means.size):
+            window, total = _window(tod, start, windows[g, k, 0], windows[g, k, 1]), 0.0
+            for t in range(window.size):
+                total += window[t]
+            means[k] = total / max(window.size, 1) - (relative * means[0] if k else 0.0)
+        for wrapped in range(2):
+            piece, skipped = _piece(tod, start, length, wrapped)
+            piece[:] = 0.0
+            for k in range(means.size if piece.size else 0):
+                shares, mean = profile[place + k * length + skipped :], means[k]
+                for t in range(piece.size):
+                    piece[t] += shares[t] * mean
 
 
-@njit(cache=True, nogil=True, fastmath={"contract", "reassoc"})
-def _fold(gaps: np.ndarray, profile: np.ndarray, tod: np.ndarray) -> None:
-    at = len(profile)
+@njit(cache=True, nogil=True, fastmath={"contract", "reassoc"}, error_model="numpy")
+def _fold(
+    gaps: np.ndarray, windows: np.ndarray, profile: np.ndarray, tod: np.ndarray, relative: float
+) -> None:
+    sums = np.empty(2 * _WINDOWS)
     for g in range(len(gaps) - 1, -1, -1):
-        left, right, head, tail = _pieces(tod, gaps[g])
-        a = b = 0.0
-        for piece in (tail, head):
-            at -= piece.size
-            shares = profile[at:]
-            for t in range(piece.size):
-                a += shares[t, 0] * piece[t]
-                b += shares[t, 1] * piece[t]
-                piece[t] = 0.0
-        for t in range(left.size):
-            left[t] += a / left.size
-        for t in range(right.size):
-            right[t] += b / right.size
+        start, length, place = gaps[g, 0], gaps[g, 1], gaps[g, 2]
+        sums[:] = 0.0
+        for wrapped in range(2):
+            piece, skipped = _piece(tod, start, length, wrapped)
+            for k in range(sums.size if piece.size else 0):
+                shares, total = profile[place + k * length + skipped :], 0.0
+                for t in range(piece.size):
+                    total += shares[t] * piece[t]
+                sums[k] += total
+                sums[0] -= relative * total if k else 0.0
+            piece[:] = 0.0
+        for k in range(sums.size):
+            window = _window(tod, start, windows[g, k, 0], windows[g, k, 1])
+            share = sums[k] / window.size
+            for t in range(window.size):
+                window[t] += share
 
 
 @njit(cache=True, nogil=True)
 def _good(gaps: np.ndarray, n_fft: int) -> np.ndarray:
     good = np.ones(n_fft, np.bool_)
     for g in range(len(gaps)):
-        _, _, head, tail = _pieces(good, gaps[g])
-        head[:] = False
-        tail[:] = False
+        for wrapped in range(2):
+            _piece(good, gaps[g, 0], gaps[g, 1], wrapped)[0][:] = False
     return good

@@ -22,13 +22,16 @@ class Spectrum:
 
     freq: np.ndarray
     power: np.ndarray
+    zero: float = 0.0
+    """N at exactly zero frequency, if the model gives it: the power of the stream's offset."""
 
     @classmethod
     def sum(cls, parts: Sequence["Spectrum"]) -> "Spectrum":
         if len(parts) == 1:
             return parts[0]
         freq = np.unique(np.concatenate([part.freq for part in parts]))
-        return cls(freq, np.sum([part.at(freq) for part in parts], axis=0))
+        power = np.sum([part.at(freq) for part in parts], axis=0)
+        return cls(freq, power, sum(part.zero for part in parts))
 
     def at(self, freq: np.ndarray) -> np.ndarray:
         return self._at_log(np.log(freq))
@@ -43,7 +46,7 @@ class Spectrum:
         """N(0): the mean of N over the zero-frequency bin, capped because it may diverge."""
         edges = np.geomspace(1e-4, 0.5, 65) / n_fft
         mean = np.average(self.at(np.sqrt(edges[1:] * edges[:-1])), weights=np.diff(edges))
-        return float(min(mean, _DC_CAP * self.at(np.array([1.0 / n_fft]))[0]))
+        return float(max(self.zero, min(mean, _DC_CAP * self.at(np.array([1.0 / n_fft]))[0])))
 
     def peak(self, n_fft: int) -> float:
         """About the largest of `modes`, from the table alone."""
@@ -66,6 +69,7 @@ class Spectrum:
         steps = (np.arange(16 * _BANDS) + 0.5) / 32 - _BANDS / 2
         level = np.median(np.log2(self.at(0.5 * 2.0**steps)).reshape(_BANDS, 16), axis=1)
         level[1:-1] = np.median([level[:-2], level[1:-1], level[2:]], axis=0)  # notches, lines
+        level = level[np.argmax(level[: _BANDS - 8]) :]  # a high-pass filter
         slope = 2.0 * np.diff(level)
         cliffs = np.flatnonzero(slope < -6.0)  # steeper than any atmosphere
         if cliffs.size:
