@@ -51,6 +51,11 @@ class Cooling:
             raise ValueError(f"cooling={spec!r} has a λ below 1 or NaN. {_FORMS}")
         return cls(lams=tuple(lam for lam in lams if math.isfinite(lam)))
 
+    @staticmethod
+    def through(levels: Sequence[float]) -> list[Stage]:
+        """The automatic schedule over given levels, highest first."""
+        return [Stage(lam, _AUTO_STEPS) for lam in levels]
+
     def stages(self, peak: float) -> list[Stage]:
         """The stages, given the largest N/τ. Levels run in equal ratios from there to 1."""
         if self.auto:

@@ -53,6 +53,7 @@ class Preconditioner:
     apply: Callable[[np.ndarray], np.ndarray]
     floor: float
     """A bound below the eigenvalues of BA; infinite if only the iteration can tell."""
+    warnings: tuple[str, ...] = ()
 
 
 @dataclass

@@ -1,0 +1,134 @@
+"""Pointing from TOAST's operators, run as private copies on a private observation.
+
+So cached pointing is never reused by its key alone, and the caller's objects stay as they were.
+"""
+
+import copy
+from collections.abc import Iterator, Sequence
+from typing import Any
+
+import numpy as np
+from toast.ops import Operator
+from toast.pointing_utils import center_offset_lonlat
+
+from ..pointing.compact import Component
+from ..solve.system import Prior
+from .geometry import Geometry
+
+
+class PointingSource:
+    """Turns an observation into the components of P."""
+
+    n_component: int = 1
+    split: np.ndarray | None = None
+    """T_c / T, if the user chose it."""
+    geometry: Geometry
+    """Set by the run before any call of `expand`."""
+
+    def __init__(self, beams: Sequence["Beam"]) -> None:
+        self.beams = list(beams)
+        self.mode: str = beams[0].weights.mode
+        self.nnz = len(self.mode)
+        self.operators = [op for beam in beams for op in beam.copies.values()]
+        names = [getattr(op, trait) for op in self.operators for trait in op.trait_names()]
+        needs = [op.requires() for beam in beams for op in (beam.pixels, beam.weights)]
+        made = {getattr(op, key, None) for op in self.operators for key in _PRODUCTS}
+        self.required_keys = {key for need in needs for key in need["shared"] if key}
+        self.shared_keys = self.required_keys | {name for name in names if isinstance(name, str)}
+        """Every name that may be a shared key: `requires` leaves some out."""
+        self.detdata_keys = {key for need in needs for key in need["detdata"]} - made
+        self.views = sorted({op.view for op in self.operators if getattr(op, "view", None)})
+
+    def expand(self, data: Any, detectors: list[str]) -> Iterator[list[Component]]:
+        """Each detector's components in turn, from the private `Streams.scratch_data`.
+
+        A pixel is negative where the pointing is invalid or off the map.
+        """
+        raise NotImplementedError
+
+    def prior(self, survey: Any) -> Prior | None:
+        """A regulariser for the finished survey."""
+        return None
+
+
+class SingleBeam(PointingSource):
+    def __init__(self, pixel_pointing: Any, stokes_weights: Any) -> None:
+        super().__init__([Beam(pixel_pointing, stokes_weights)])
+
+    def expand(self, data: Any, detectors: list[str]) -> Iterator[list[Component]]:
+        return ([part] for part in self.beams[0].expand(data, detectors, self.geometry))
+
+
+_PRODUCTS = ("quats", "pixels", "weights")
+
+
+class Beam:
+    """Private copies of one pixel operator and one weights operator."""
+
+    def __init__(self, pixel_pointing: Any, stokes_weights: Any, tag: str = "") -> None:
+        """Beams that work on one observation need different tags."""
+        self.copies: dict[int, Any] = {}
+        self._tag = tag
+        self.pixels = self._private(pixel_pointing)
+        self.weights = self._private(stokes_weights)
+
+    def expand(self, data: Any, detectors: list[str], geometry: Geometry) -> Iterator[Component]:
+        """Arrays that are valid until the next call."""
+        detdata = data.obs[0].detdata
+        if geometry.wcs is None:
+            self.pixels.apply(data, detectors=detectors, use_accel=False)
+            pixels: Iterator[np.ndarray] = (detdata[self.pixels.pixels][det] for det in detectors)
+        else:
+            pixels = (self._flat_pixels(data, *at, geometry) for at in self.lonlat(data, detectors))
+        return zip(pixels, self.stokes(data, detectors), strict=True)
+
+    def stokes(self, data: Any, detectors: list[str]) -> Iterator[np.ndarray]:
+        self.weights.apply(data, detectors=detectors, use_accel=False)
+        return (data.obs[0].detdata[self.weights.weights][det] for det in detectors)
+
+    def quats(self, data: Any, detectors: list[str]) -> Iterator[np.ndarray]:
+        pointing = self.pixels.detector_pointing
+        pointing.apply(data, detectors=detectors, use_accel=False)
+        return (data.obs[0].detdata[pointing.quats][det] for det in detectors)
+
+    def lonlat(self, data: Any, detectors: list[str]) -> Iterator[tuple[np.ndarray, np.ndarray]]:
+        return (self.wcs_lonlat(data, quats) for quats in self.quats(data, detectors))
+
+    def wcs_lonlat(self, data: Any, quats: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """The world coordinates, in degrees, that PixelsWCS would project."""
+        key = self.pixels.center_offset
+        offset = None if key is None else np.radians(data.obs[0].shared[key].data)
+        return center_offset_lonlat(quats, offset, True, self.pixels.coord_frame == "AZEL")
+
+    def invalid(self, data: Any) -> np.ndarray:
+        """The samples that the detector pointing's own shared mask cuts."""
+        pointing, ob = self.pixels.detector_pointing, data.obs[0]
+        if pointing.shared_flags is None:
+            return np.zeros(ob.n_local_samples, bool)
+        return (ob.shared[pointing.shared_flags].data & pointing.shared_flag_mask) != 0
+
+    def _flat_pixels(
+        self, data: Any, lon: np.ndarray, lat: np.ndarray, geometry: Geometry
+    ) -> np.ndarray:
+        pixels = geometry.flat_pixels(*geometry.wcs.wcs_world2pix(lon, lat, 0))
+        pixels[self.invalid(data)] = -1
+        return pixels
+
+    def _private(self, op: Any) -> Any:
+        if id(op) in self.copies:
+            return self.copies[id(op)]
+        mine = self.copies[id(op)] = copy.copy(op)
+        label = f"{self._tag}{len(self.copies)}"
+        for key, value in vars(op).items():
+            if isinstance(value, np.ndarray):
+                setattr(mine, key, value.copy())
+        mine._op_timer = None
+        changes = {key: f"private_{key}_{label}" for key in _PRODUCTS}
+        settings = {"enabled": True, "timing": False, "timing_total": False, "create_dist": None}
+        for key, value in {**changes, **settings, "single_precision": False}.items():
+            if mine.has_trait(key):
+                setattr(mine, key, value)
+        for key, value in op.trait_values().items():
+            if isinstance(value, Operator):
+                mine._trait_values[key] = self._private(value)  # setattr skips an equal operator
+        return mine

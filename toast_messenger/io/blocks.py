@@ -1,0 +1,111 @@
+"""Streams in, a block of the linear system out."""
+
+from collections.abc import Callable
+from dataclasses import dataclass, field
+
+import numpy as np
+from numba import njit
+
+from .. import ranks
+from ..pointing.compact import Pointing, PointingBuilder
+from ..solve.block import Block
+from .geometry import OFF_MAP
+from .noise import NoiseReader, make_weight
+from .streams import Streams
+
+_EXPANDED_SAMPLES = 2**18
+"""Pointing is expanded about this many samples at a time: TOAST's form takes 64 bytes for each."""
+
+
+@dataclass
+class Tally:
+    """What was left out of a map, and where the data points."""
+
+    touched: np.ndarray
+    """The submaps that any valid pointing reaches, flagged or not, as TOAST would count them."""
+    off_map: int = 0
+    cut: list[str] = field(default_factory=list)
+    """`observation/detector` for each that the noise model gives no weight."""
+
+
+def make_block(
+    streams: Streams, lowest_tau: float, tally: Tally, group: ranks.Comm = None
+) -> Block:
+    """With `group`, its ranks call this together and their streams are weighted together."""
+    with ranks.together(group):
+        detectors = _uncut(streams, tally)
+
+        def unflagged(det: str) -> np.ndarray:
+            good = streams.good(det)
+            for extension in streams.inputs.extensions:
+                extension.flag(streams, det, good)
+            return good
+
+        pointing, detectors, good = make_pointing(streams, detectors, unflagged, tally)
+    weight = make_weight(streams, detectors, good, lowest_tau, group)
+    block = Block(streams.name, detectors, pointing, weight)
+    with ranks.together(group):
+        for extension in streams.inputs.extensions if detectors else []:
+            extension.attach(streams, block)
+    return block
+
+
+def make_pointing(
+    streams: Streams, detectors: list[str], unflagged: Callable[[str], np.ndarray], tally: Tally
+) -> tuple[Pointing, list[str], np.ndarray]:
+    """The pointing, the detectors that have a good sample, and their good samples."""
+    source, timeline = streams.inputs.pointing, streams.timeline
+    shape = (len(detectors), source.n_component, timeline.size, source.nnz)
+    builder = PointingBuilder(source.geometry.n_pix, *shape)
+    kept: list[str] = []
+    masks = np.empty((len(detectors), timeline.size), bool)
+    data = streams.scratch_data() if detectors else None
+    step = max(1, _EXPANDED_SAMPLES // timeline.size)
+    for batch in (detectors[i : i + step] for i in range(0, len(detectors), step)):
+        for det, raw in zip(batch, source.expand(data, batch), strict=True):
+            parts = [(timeline.place(pixels, -1), timeline.place(w)) for pixels, w in raw]
+            good = _on_map([pixels for pixels, _ in parts], unflagged(det), streams, tally)
+            if not good.any():
+                continue
+            try:
+                builder.add(parts, good)
+            except ValueError as error:
+                remedy = "Flag those samples, or repair the pointing and calibration."
+                raise ValueError(f"{streams.where(det)}: {error}. {remedy}") from None
+            masks[len(kept)] = good
+            kept.append(det)
+    return builder.finish(source.split), kept, masks[: len(kept)]
+
+
+def _uncut(streams: Streams, tally: Tally) -> list[str]:
+    if not streams.detectors or not streams.shared_good.any():
+        return []
+    noise = NoiseReader.of(streams)
+    cut = {det for det in streams.detectors if noise.is_cut(det)}
+    tally.cut += [f"{streams.name}/{det}" for det in sorted(cut)]
+    return [det for det in streams.detectors if det not in cut]
+
+
+def _on_map(
+    components: list[np.ndarray], good: np.ndarray, streams: Streams, tally: Tally
+) -> np.ndarray:
+    geometry = streams.inputs.pointing.geometry
+    for pixels in components:
+        if not _mark_submaps(pixels, geometry.submap_size, tally.touched):
+            valid = (pixels >= 0) & (pixels < geometry.n_pix)
+            tally.off_map += int(np.count_nonzero(good & (pixels == OFF_MAP)))
+            good = good & valid
+    return good
+
+
+@njit(cache=True, nogil=True)
+def _mark_submaps(pixels: np.ndarray, size: int, touched: np.ndarray) -> bool:
+    """Returns whether every pixel is on the map."""
+    first, all_valid = -size, True
+    for pixel in pixels:
+        if pixel < 0 or pixel >= size * touched.size:
+            all_valid = False
+        elif not first <= pixel < first + size:
+            touched[pixel // size] = True
+            first = pixel - pixel % size
+    return all_valid

@@ -1,0 +1,104 @@
+"""The solver's state on disk, so that a killed solve can go on."""
+
+import math
+from contextlib import suppress
+from dataclasses import fields
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from .. import ranks
+from ..solve.state import Problem, Row, State
+from .fingerprint import difference, fingerprint
+from .intake import Mapping
+from .pixel_tables import open_table, read_maps, write_table
+
+FORMAT_VERSION = 1
+_VECTORS = ("x", "r", "p")
+
+
+class Checkpoint:
+    """Every method is collective."""
+
+    def __init__(self, path: Path, mapping: Mapping, solver: str) -> None:
+        self._path, self._mapping, self._solver = path, mapping, solver
+        self._system = mapping.system
+        self._fingerprint = fingerprint(mapping.system)
+        self._n_map = math.prod(self._system.shape)
+        self._n_extra = ranks.everyone(self._system.comm, self._system.size - self._n_map)
+        self.warnings: list[str] = []
+
+    def save(self, problem: Problem, state: State) -> None:
+        """A failure leaves the last checkpoint in place and the solve running."""
+        if state.outcome is not None:
+            return
+        skipped = (*_VECTORS, "outcome")
+        numbers = {f.name: getattr(state, f.name) for f in fields(State) if f.name not in skipped}
+        about = {"settings": self._settings(problem), "state": numbers, "extra": self._n_extra}
+        about |= {"fingerprint": self._fingerprint, "signal": self._signal(problem)}
+        vectors = [getattr(state, name) for name in _VECTORS]
+        maps = [self._system.sky(vector) for vector in vectors]
+        extra = np.concatenate([vector[self._n_map :] for vector in vectors])
+        try:
+            write_table(self._path, "checkpoint", FORMAT_VERSION, about, self._system, maps, extra)
+        except (OSError, RuntimeError) as error:
+            self.warnings = [f"could not write the checkpoint {str(self._path)!r}: {error}."]
+
+    def load(self, problem: Problem) -> State | None:
+        comm, signal = self._system.comm, self._signal(problem)
+        if not ranks.everyone(comm, self._path.exists())[0]:
+            return None
+        with ranks.together(comm), open_table(self._path, "checkpoint", FORMAT_VERSION) as opened:
+            about, file = opened
+            if reason := self._mismatch(about, problem, signal):
+                raise ValueError(
+                    f"The checkpoint {str(self._path)!r} is of another solve: {reason}. "
+                    "Delete it to start afresh, or change name or output_dir."
+                )
+            first, size = (
+                3 * sum(self._n_extra[: ranks.rank(comm)]),
+                self._n_extra[ranks.rank(comm)],
+            )
+            extra = file["extra"][first : first + 3 * size].reshape(3, size)
+            maps = read_maps(file, self._system)
+        x, r, p = (np.append(sky, rest) for sky, rest in zip(maps, extra, strict=True))
+        history = [Row(*row) for row in about["state"].pop("history")]
+        return State(x, r, p, history=history, **about["state"])
+
+    def remove(self) -> None:
+        if ranks.rank(self._system.comm) == 0:
+            with suppress(OSError):
+                self._path.unlink()
+
+    def _settings(self, problem: Problem) -> dict[str, Any]:
+        inputs = self._mapping.inputs
+        return {
+            "pixelisation": inputs.pointing.geometry.describe(),
+            "Stokes mode": inputs.pointing.mode,
+            "unit": str(inputs.units),
+            "solver": self._solver,
+            "preconditioner": problem.preconditioner.name,
+            "cooling": [[stage.lam, stage.steps] for stage in problem.stages],
+        }
+
+    def _signal(self, problem: Problem) -> list[float]:
+        """dᵀN⁻¹d, and a projection of b(1) that also notices a change of sign."""
+        sky, pixels = problem.templates.maps[1.0], self._system.survey.index.pixels
+        owned = self._system.exchange.owned
+        terms = sky[owned].sum(axis=1) * np.cos(pixels[owned])
+        sums = ranks.total(self._system.comm, np.array([terms.sum(), np.abs(terms).sum()]))
+        return [problem.templates.chi2, *sums.tolist()]
+
+    def _mismatch(self, about: dict[str, Any], problem: Problem, signal: list[float]) -> str | None:
+        for name, now in self._settings(problem).items():
+            if about["settings"][name] != now:
+                return f"its {name} is {about['settings'][name]}, not {now}"
+        if reason := difference(about["fingerprint"], self._fingerprint):
+            return reason
+        if about["extra"] != self._n_extra and any(self._n_extra):
+            return "with extra unknowns it resumes only on the same ranks and groups"
+        scale = np.array([signal[0], signal[2], signal[2]])
+        if (np.abs(np.subtract(about["signal"], signal)) > 1e-8 * scale).any():
+            return "the signal differs"
+        return None

@@ -1,0 +1,81 @@
+"""Writing files safely from many ranks: atomically, through rank 0, and without hanging."""
+
+import os
+import re
+import tempfile
+from collections.abc import Callable, Iterable, Iterator
+from contextlib import contextmanager, suppress
+from pathlib import Path
+from typing import Any
+
+from .. import ranks
+
+
+def file_name(name: str) -> str:
+    """An operator's or a split's name as part of a file name, never as a path."""
+    return re.sub(r"[/\\\x00-\x1f]", "_", name)
+
+
+def require_writable(directory: str | Path, trait: str, comm: ranks.Comm) -> None:
+    """Create the folder and try it, before any work is spent. Collective."""
+    with ranks.together(comm):
+        if ranks.rank(comm) == 0:
+            try:
+                os.makedirs(directory, exist_ok=True)
+                with tempfile.TemporaryFile(dir=directory, buffering=0) as probe:
+                    probe.write(b"0")
+            except OSError as error:
+                raise OSError(
+                    f"Cannot write in {str(directory)!r}: {error.strerror}. Change {trait}."
+                ) from None
+
+
+def partial_path(path: Path) -> Path:
+    return path.with_name(f".partial.{path.name}")
+
+
+@contextmanager
+def atomically(path: Path) -> Iterator[Path]:
+    """Yields a path to write; `path` is replaced only once that is complete and on disk."""
+    partial = partial_path(path)
+    try:
+        yield partial
+        with open(partial, "rb") as file:
+            os.fsync(file.fileno())
+        os.replace(partial, path)
+    finally:
+        with suppress(OSError):
+            partial.unlink()
+
+
+def write_on_root(
+    path: Path,
+    pieces: Iterable[Any],
+    write: Callable[[Path, Iterator[Any]], None],
+    comm: ranks.Comm,
+) -> None:
+    """Rank 0 calls write(path, every rank's pieces), holding one piece at a time. Collective."""
+    with ranks.together(comm):
+        if ranks.rank(comm) == 0:
+            arriving = _arriving(pieces, comm)
+            try:
+                with atomically(path) as partial:
+                    write(partial, arriving)
+            finally:
+                for _ in arriving:  # after a failure, the senders must still be let go
+                    pass
+        else:
+            comm.recv(source=0)
+            try:
+                for piece in pieces:
+                    comm.send(piece, dest=0)
+            finally:
+                comm.send(None, dest=0)
+
+
+def _arriving(own: Iterable[Any], comm: ranks.Comm) -> Iterator[Any]:
+    yield from own
+    for source in range(1, ranks.size(comm)):
+        comm.send(True, dest=source)
+        while (piece := comm.recv(source=source)) is not None:
+            yield piece

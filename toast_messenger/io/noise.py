@@ -1,0 +1,112 @@
+"""TOAST noise models in, spectra and weights out."""
+
+from collections.abc import Mapping, Sequence
+from contextlib import suppress
+from typing import Any
+
+import numpy as np
+from astropy import units as u
+
+from .. import ranks
+from ..noise.fourier import FourierWeight
+from ..noise.spectrum import Spectrum
+from ..noise.weight import Weight
+from .streams import Streams
+
+
+class NoiseReader:
+    """One observation's noise model, as variance per sample in the given units."""
+
+    def __init__(self, name: str, meta: Mapping, key: str, rate: float, units: u.Unit) -> None:
+        self.model: Any = meta.get(key)
+        self._name, self._key, self._rate, self._units = name, key, rate, units
+        if self.model is None:
+            state = "is None" if key in meta else "is missing"
+            raise ValueError(
+                f"Observation {name!r}: the noise model {key!r} {state}. Set noise_model, "
+                "or make one: toast.ops.DefaultNoiseModel needs psd_* columns in the focalplane."
+            )
+
+    @classmethod
+    def of(cls, streams: Streams) -> "NoiseReader":
+        inputs = streams.inputs
+        return cls(
+            streams.name, streams.meta, inputs.noise_model, streams.timeline.rate, inputs.units
+        )
+
+    def is_cut(self, det: str) -> bool:
+        """TOAST marks a cut detector with a weight of zero."""
+        self._streams(det)
+        with np.errstate(all="ignore"), suppress(KeyError):
+            return bool(self.model.detector_weight(det) == 0)
+        return False
+
+    def spectrum(self, det: str) -> Spectrum:
+        """The detector's own total: Σ w² PSD over the streams that are mixed into it."""
+        parts = [self._stream(det, key, weight) for key, weight in self._streams(det).items()]
+        total = Spectrum.sum(parts) if parts else None
+        if total is None or not (total.power > 1e-300).all():
+            raise self._error(det, "has a spectrum that is zero at some frequency")
+        return total
+
+    def tau(self, det: str) -> float:
+        return self.spectrum(det).tau
+
+    def _streams(self, det: str) -> dict[str, float]:
+        if det not in self.model.mixing_matrix:
+            raise self._error(det, "lacks this detector")
+        # CommonModeNoise leaves its stream, with no spectrum, in the model it was given as well.
+        mixed = self.model.mixing_matrix[det].items()
+        return {key: w for key, w in mixed if w != 0 and self._has_spectrum(key)}
+
+    def _has_spectrum(self, key: str) -> bool:
+        try:
+            return self.model.psd(key) is not None
+        except KeyError:
+            return False
+
+    def _stream(self, det: str, key: str, weight: float) -> Spectrum:
+        freq = self.model.freq(key).to_value(u.Hz).astype(float)
+        psd = self.model.psd(key).to_value(self._units**2 * u.s).astype(float)
+        zero = psd[(freq == 0) & np.isfinite(psd)].max(initial=0.0)
+        freq, psd = freq[freq > 0], psd[freq > 0]
+        if psd.size == 0 or not np.isfinite(psd).all() or (psd < 0).any():
+            raise self._error(det, "has a spectrum that is empty, negative, NaN or infinite")
+        order, scale = np.argsort(freq), self._rate * float(weight) ** 2
+        return Spectrum(freq[order] / self._rate, psd[order] * scale, zero * scale)
+
+    def _error(self, det: str, problem: str) -> ValueError:
+        return ValueError(
+            f"Observation {self._name!r}, detector '{det}': the noise model {self._key!r} "
+            f"{problem}. Repair the model, or flag the detector."
+        )
+
+
+def is_mixed(streams: Streams) -> bool:
+    """Whether these detectors may share noise with others, so that they are weighted together."""
+    return False
+
+
+def chosen_tau(streams: Streams, det: str, own: float, lowest: float) -> float:
+    """The detector's part of T. `lowest` is the survey's least τ, if one global τ is wanted."""
+    key = streams.inputs.tau_key
+    if key is None:
+        return min(own, lowest)
+    try:
+        tau = u.Quantity(streams.meta[key][det]).to_value(streams.inputs.units**2)
+    except (KeyError, TypeError, u.UnitsError):
+        tau = np.nan
+    if not 0 < tau < np.inf:
+        raise ValueError(
+            f"{streams.where(det)}: tau_key={key!r} gives no positive variance with units. "
+            "Apply MessengerTau first, or unset tau_key."
+        )
+    return float(tau)
+
+
+def make_weight(
+    streams: Streams, detectors: Sequence[str], good: np.ndarray, lowest: float, group: ranks.Comm
+) -> Weight:
+    spectra = [NoiseReader.of(streams).spectrum(det) for det in detectors]
+    pairs = zip(detectors, spectra, strict=True)
+    return FourierWeight(spectra, good, [chosen_tau(streams, d, s.tau, lowest) for d, s in pairs])

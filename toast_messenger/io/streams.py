@@ -1,0 +1,227 @@
+"""Whole, evenly sampled streams of some of an observation's detectors, local to one rank."""
+
+import zlib
+from collections.abc import Callable, Sequence
+from functools import cached_property, partial
+from typing import Any
+
+import numpy as np
+import toast
+from astropy import units as u
+from toast.intervals import IntervalList
+from toast.mpi import MPI
+
+from .. import ranks
+from ..threads import split_rows
+from .inputs import Inputs
+from .timeline import Timeline
+
+Arrays = dict[str, np.ndarray]
+
+
+class Streams:
+    """A read-only view of an observation. Nothing here writes to it.
+
+    If the observation is split by sample, the ranks that share detectors swap their pieces, so
+    they must construct this together; each then holds some of those detectors whole.
+    """
+
+    def __init__(self, ob: Any, detectors: Sequence[str], inputs: Inputs) -> None:
+        self.ob, self.name, self.inputs = ob, str(ob.name), inputs
+        self.meta = dict(ob.items())
+        self.detectors = [str(det) for det in detectors]
+        row = ob.comm_row if ob.comm_row_size > 1 else None
+        shared_keys, detdata_keys = _keys(ob, inputs)
+        with ranks.together(row):
+            _check_keys(ob, self.detectors, inputs, detdata_keys)
+        self.units = {key: ob.detdata[key].units for key in detdata_keys}
+        self.detdata: dict[str, Arrays] = {
+            key: {det: ob.detdata[key][det] for det in detectors} for key in detdata_keys
+        }
+        self.spans = {key: _spans(ob, key) for key in inputs.pointing.views}
+        self._read_shared: Callable[[], Arrays] = partial(_shared, ob, shared_keys)
+        if row is not None:
+            self._join_pieces(row)
+        elif hasattr(getattr(ob, "loader", None), "read_shared"):
+            self.shared = {key: value.copy() for key, value in self.shared.items()}
+            self._read_shared = partial(ob.loader.read_shared, shared_keys)
+        elif hasattr(ob, "loader"):  # it may take the shared data away for good
+            self._read_shared = {key: value.copy() for key, value in self.shared.items()}.copy
+            self.release(detdata=False)
+
+    @classmethod
+    def among(cls, group: ranks.Comm, ob: Any, mine: "Streams | None", inputs: Inputs) -> "Streams":
+        """`mine`; or, on a rank that has none, no detectors on the same timeline. Collective."""
+        with ranks.together(group):
+            timeline = mine and mine.timeline
+        shared = next(other for other in ranks.everyone(group, timeline) if other)
+        if mine is None:
+            mine = cls.__new__(cls)
+            vars(mine).update(ob=ob, name=ob.name, inputs=inputs, meta=dict(ob.items()))
+            vars(mine).update(
+                detectors=[], detdata={}, spans={}, _read_shared=dict, timeline=shared
+            )
+        return mine
+
+    @cached_property
+    def shared(self) -> Arrays:
+        return self._read_shared()
+
+    @cached_property
+    def shared_good(self) -> np.ndarray:
+        """The samples that no shared flag and no view cuts, before any time jump is opened."""
+        inputs, good = self.inputs, np.ones(self.ob.n_all_samples, bool)
+        if inputs.shared_flags is not None:
+            good &= ~_masked(self.shared[inputs.shared_flags], inputs.shared_flag_mask)
+        for spans in self.spans.values():
+            steps = np.zeros(good.size + 1, np.int8)
+            np.add.at(steps, spans, [1, -1])
+            good &= np.cumsum(steps[:-1]) > 0
+        return good
+
+    @cached_property
+    def timeline(self) -> Timeline:
+        nominal = self.ob.telescope.focalplane.sample_rate
+        rate = 1.0 if nominal is None else nominal.to_value(u.Hz)
+        return Timeline.of(self.shared[self.inputs.times], self.shared_good, rate, self.name)
+
+    def where(self, det: str) -> str:
+        return f"Observation {self.name!r}, detector {det!r}"
+
+    def good(self, det: str) -> np.ndarray:
+        """The detector's unflagged samples, on the timeline."""
+        inputs, good = self.inputs, self.shared_good.copy()
+        if inputs.det_flags is not None:
+            good &= ~_masked(self.detdata[inputs.det_flags][det], inputs.det_flag_mask)
+        return self.timeline.place(good)
+
+    def read_signal(self, key: str, det: str, good: np.ndarray, out: np.ndarray) -> None:
+        """The signal in the run's units, on the timeline, and zero where it is not `good`."""
+        scale = np.float64(self.units[key].to(self.inputs.units))
+        out.fill(0.0)
+        np.copyto(out, self.timeline.place(self.detdata[key][det]), where=good)
+        if scale != 1.0:
+            out *= scale
+        if not np.isfinite(out.sum()):
+            sample = np.argmax(~np.isfinite(self.timeline.take(out)))
+            raise ValueError(
+                f"{self.where(det)}: {key!r} is NaN or infinite at unflagged sample {sample}. "
+                "Flag such samples, for example with toast.ops.FlagNaNs."
+            )
+
+    def scratch_data(self) -> Any:
+        """A private, serial toast.Data with this one observation, for pointing operators."""
+        ob, comm = self.ob, toast.Comm(world=None if MPI is None else MPI.COMM_SELF)
+        names = {"name": ob.name, "uid": ob.uid, "session": ob.session}
+        copy = toast.Observation(
+            comm, ob.telescope, ob.n_all_samples, detector_sets=[self.detectors], **names
+        )
+        copy.update(self.meta)
+        for key, value in self.shared.items():
+            copy.shared.create_group(key, value.shape, value.dtype)
+            copy.shared[key].set(value, fromrank=0)
+        for key, spans in self.spans.items():
+            times = self.shared[self.inputs.times]
+            copy.intervals[key] = IntervalList(times, samplespans=spans.tolist())
+        for key in self.inputs.pointing.detdata_keys & self.detdata.keys():
+            first = self.detdata[key][self.detectors[0]]
+            copy.detdata.create(key, first.shape[1:], first.dtype, units=self.units[key])
+            for det in self.detectors:
+                copy.detdata[key][det] = self.detdata[key][det]
+        data = toast.Data(comm)
+        data.obs.append(copy)
+        return data
+
+    def detach(self) -> None:
+        """Copy the detector data, which a Pipeline overwrites with the next detectors'."""
+        for arrays in self.detdata.values():
+            arrays.update({det: array.copy() for det, array in arrays.items()})
+
+    def extend(self, other: "Streams") -> None:
+        """Add more detectors of the same observation."""
+        self.detectors += other.detectors
+        for key, arrays in other.detdata.items():
+            self.detdata[key].update(arrays)
+
+    def checksum(self) -> int:
+        """Changes with the boresight, the times and the flags."""
+        arrays = [*self.shared.values(), *self.spans.values()]
+        arrays += self.detdata.get(self.inputs.det_flags or "", {}).values()
+        return sum(zlib.crc32(np.ascontiguousarray(array).data) for array in arrays)
+
+    def release(self, detdata: bool = True) -> None:
+        """Drop all that the pointing can do without, or that can be read again."""
+        for cached in ("shared", "shared_good"):
+            vars(self).pop(cached, None)
+        if detdata:
+            needed = self.inputs.pointing.detdata_keys & self.detdata.keys()
+            self.detdata = {key: self.detdata[key] for key in needed}
+            self.detach()
+
+    def _join_pieces(self, row: ranks.Comm) -> None:
+        for key, piece in self.shared.items():
+            by_sample = self.ob.shared.comm_type(key) == "column"
+            self.shared[key] = np.concatenate(row.allgather(piece)) if by_sample else piece.copy()
+        self._read_shared = self.shared.copy
+        for key, spans in self.spans.items():
+            self.spans[key] = np.concatenate(row.allgather(spans + self.ob.local_index_offset))
+        shares = [self.detectors[rows] for rows in split_rows(len(self.detectors), row.size)]
+        shares += [[]] * (row.size - len(shares))
+        self.detectors = list(shares[row.rank])
+        for key, arrays in self.detdata.items():
+            pieces = row.alltoall([{det: arrays[det] for det in share} for share in shares])
+            self.detdata[key] = {
+                det: np.concatenate([piece[det] for piece in pieces]) for det in self.detectors
+            }
+
+
+def _masked(flags: np.ndarray, mask: int) -> np.ndarray:
+    return (flags & np.array(mask).astype(flags.dtype)) != 0
+
+
+def _shared(ob: Any, keys: Sequence[str]) -> Arrays:
+    return {key: np.asarray(ob.shared[key].data) for key in keys}
+
+
+def _spans(ob: Any, view: str) -> np.ndarray:
+    intervals = ob.intervals[view].data
+    return np.stack([intervals.first, intervals.last], axis=1).astype(np.int64)
+
+
+def _keys(ob: Any, inputs: Inputs) -> tuple[list[str], list[str]]:
+    shared = {inputs.times, inputs.shared_flags, *inputs.pointing.shared_keys}
+    detdata = {*inputs.signals, inputs.det_flags, *(inputs.pointing.detdata_keys & {*ob.detdata})}
+    for extension in inputs.extensions:
+        shared.update(extension.shared_keys)
+        detdata.update(extension.detdata_keys)
+    return sorted(key for key in ob.shared if key in shared), sorted(filter(None, detdata))
+
+
+def _check_keys(ob: Any, detectors: list[str], inputs: Inputs, detdata: list[str]) -> None:
+    traits = dict.fromkeys(inputs.signals, "det_data")
+    traits |= {inputs.det_flags or "": "det_flags (None for no flags)"}
+    wanted = [("detdata", key, traits.get(key, "the trait that names it")) for key in detdata]
+    wanted += [("shared", inputs.times, "times")]
+    wanted += [("shared", inputs.shared_flags or "", "shared_flags (None for no flags)")]
+    wanted += [("shared", key, "the pointing's trait") for key in inputs.pointing.required_keys]
+    for extension in inputs.extensions:
+        wanted += [("shared", key, "the trait that names it") for key in extension.shared_keys]
+    wanted += [("intervals", key, "the pointing's view") for key in inputs.pointing.views]
+    for kind, key, trait in wanted:
+        if key and key not in getattr(ob, kind).keys():  # noqa: SIM118 (intervals lack `in`)
+            raise ValueError(
+                f"Observation {ob.name!r} has no {kind} {key!r}, only "
+                f"{[key for key in getattr(ob, kind) if key]}. Create it, or change {trait}."
+            )
+    for key in detdata:
+        if missing := set(detectors) - set(ob.detdata[key].detectors):
+            raise ValueError(
+                f"Observation {ob.name!r}: {key!r} has no data for detector {min(missing)!r}. "
+                "Flag that detector, or leave it out with `detectors=`."
+            )
+    for key in inputs.signals:
+        if not ob.detdata[key].units.is_equivalent(inputs.units):
+            raise ValueError(
+                f"Observation {ob.name!r}: {key!r} has units '{ob.detdata[key].units}', which do "
+                f"not convert to det_data_units '{inputs.units}'. Call update_units on it."
+            )

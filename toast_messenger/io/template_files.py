@@ -1,0 +1,96 @@
+"""Templates on disk. Files of different observations add up."""
+
+from collections.abc import Sequence
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+from astropy import units as u
+
+from .. import ranks
+from ..solve.templates import BINNED, Templates
+from .fingerprint import combine, difference, fingerprint
+from .intake import Mapping
+from .pixel_tables import open_table, read_maps, write_table
+from .reading import TemplateSet
+
+FORMAT_VERSION = 1
+_INPUTS = (
+    "noise_model",
+    "det_mask",
+    "det_flags",
+    "det_flag_mask",
+    "shared_flags",
+    "shared_flag_mask",
+    "tau",
+    "tau_key",
+    "correlated",
+)
+
+
+def save_templates(path: Path, given: TemplateSet, cooling: Any) -> None:
+    """Collective and atomic."""
+    system, inputs, templates = given.mapping.system, given.mapping.inputs, given.templates
+    if system.has_terms:
+        raise ValueError(
+            "A template file holds maps only, so not the templates of exact gaps, sample variances "
+            "or pickup. Unset template_file, and solve from the templates in memory."
+        )
+    about = {
+        "geometry": inputs.pointing.geometry.describe(),
+        "mode": inputs.pointing.mode,
+        "units": str(inputs.units),
+        "cooling": cooling,
+        "peak": given.peak,
+        "levels": list(templates.maps)[1:],
+        "chi2": templates.chi2,
+        "inputs": {"det_data": given.det_data} | {name: getattr(inputs, name) for name in _INPUTS},
+        "skipped": given.skipped,
+        "fingerprint": fingerprint(system),
+    }
+    write_table(path, "templates", FORMAT_VERSION, about, system, list(templates.maps.values()))
+
+
+def describe_templates(paths: Sequence[Path], comm: ranks.Comm) -> list[dict[str, Any]]:
+    """Each file's description; this finds a bad file before any work is spent. Collective."""
+    abouts = []
+    with ranks.together(comm):
+        for path in paths:
+            with open_table(path, "templates", FORMAT_VERSION) as (about, _):
+                abouts.append(about)
+    return abouts
+
+
+def load_templates(paths: Sequence[Path], mapping: Mapping) -> TemplateSet:
+    """The sum of the files, at the levels they all have. Collective."""
+    system, inputs = mapping.system, mapping.inputs
+    abouts, present = describe_templates(paths, system.comm), fingerprint(system)
+    wanted = {"geometry": inputs.pointing.geometry.describe(), "mode": inputs.pointing.mode}
+    for path, about in zip(paths, abouts, strict=True):
+        for name, now in wanted.items():
+            if about[name] != now:
+                raise _foreign([path], f"their {name} is {about[name]}, not {now}")
+        if u.Unit(about["units"]) != inputs.units:
+            raise _foreign([path], f"their det_data_units are {about['units']}, not {inputs.units}")
+    if reason := difference(combine(about["fingerprint"] for about in abouts), present):
+        raise _foreign(paths, reason)
+
+    templates = Templates(set.intersection(*(set(a["levels"]) for a in abouts)), system.shape[1])
+    templates.maps = {lam: np.zeros(system.shape) for lam in templates.maps}
+    templates.chi2 = sum(about["chi2"] for about in abouts)
+    with ranks.together(system.comm):
+        for path in paths:
+            with open_table(path, "templates", FORMAT_VERSION) as (about, file):
+                stored = dict(zip([BINNED, *about["levels"]], read_maps(file, system), strict=True))
+            for lam, sky in templates.maps.items():
+                sky += stored[lam]
+    skipped = {name: why for about in abouts for name, why in about["skipped"].items()}
+    peak = max(about["peak"] for about in abouts)
+    return TemplateSet(mapping, templates, peak, abouts[0]["inputs"]["det_data"], skipped)
+
+
+def _foreign(paths: Sequence[Path], reason: str) -> ValueError:
+    return ValueError(
+        f"The templates in {', '.join(repr(str(path)) for path in paths)} do not belong to this "
+        f"data: {reason}. Use the data and traits they were built with, or build them again."
+    )

@@ -1,0 +1,1 @@
+"""The traits and steps that several operators share. Nothing here is public."""
