@@ -79,6 +79,8 @@ class Term(ABC):
     """How many degrees of freedom they take from χ²."""
     bridged: bool = True
     """Whether F a passes through G like the sky, or is added after it."""
+    takes_offsets: bool = False
+    """Whether F a can be any constant in each stream, which hides the map's mean."""
 
     @abstractmethod
     def add(self, rows: slice, a: np.ndarray, tod: np.ndarray) -> None:
@@ -94,4 +96,8 @@ class Term(ABC):
 
     def prior(self, a: np.ndarray, lam: float) -> np.ndarray | float:
         """The unknowns' inverse prior covariance times a, on the scale of W(λ)."""
+        return 0.0
+
+    def variance(self, s: int) -> np.ndarray | float:
+        """The white noise that the unknowns stand for in each of stream s's good samples."""
         return 0.0
