@@ -18,6 +18,8 @@ def start(problem: Problem, state: State) -> None:
 
 def step(problem: Problem, state: State) -> None:
     system, stage = problem.system, problem.stage(state)
+    if state.iteration == 0 and problem.preconditioner.sees_stripes:
+        _rescale_start(problem, state, stage.lam)
     moved = state.rho > 0.0 and _descend(problem, state, stage.lam)
     state.advance(stage)
     if problem.stage(state).lam != stage.lam:
@@ -30,6 +32,22 @@ def step(problem: Problem, state: State) -> None:
     else:
         chi2 = problem.templates.chi2 - system.dot(problem.templates.vector(1.0) + state.r, state.x)
     _conclude(problem, state, stage.lam, chi2)
+
+
+def _rescale_start(problem: Problem, state: State, lam: float) -> None:
+    """Move to the multiple of x with the least χ², which costs no pass.
+
+    Under steep noise the binned map's stripes put it much further from the solution than zero is.
+    """
+    system, b = problem.system, problem.templates.vector(lam)
+    product = b - state.r
+    curvature = system.dot(state.x, product)
+    if curvature > 0.0:
+        change = system.dot(state.x, state.r) / curvature
+        state.x *= 1.0 + change
+        state.r -= change * product
+        state.p = problem.precondition(state.r, lam)
+        state.rho = system.dot(state.r, state.p)
 
 
 def _descend(problem: Problem, state: State, lam: float) -> bool:

@@ -1,7 +1,10 @@
 """From the user's choices to a problem: which schedule, and which preconditioner."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any
+
+import numpy as np
 
 from . import preconditioners
 from .cooling import Cooling, Stage
@@ -18,6 +21,10 @@ class Options:
     tolerance: float = 0.01
     iter_max: int = 100
     rcond_threshold: float = 1e-8
+    preconditioner: str = "auto"
+    """One of "auto", "split" and "binned", for the accelerated solver."""
+    budget: float = 4e9
+    """The bytes that any one rank may use for the split preconditioner."""
 
 
 def is_cooled(options: Options) -> bool:
@@ -42,17 +49,26 @@ def make_problem(
     options: Options,
     peak: float,
     built: dict[Any, Preconditioner],
+    z_order: Callable[[np.ndarray], np.ndarray] = np.asarray,
 ) -> Problem:
-    """Collective. `built` keeps preconditioners for later solves on the same system."""
+    """Collective. `built` keeps preconditioners for later solves on the same system.
+
+    `z_order` gives global pixels their place on a Z-order curve, as NEST numbers have.
+    """
     schedule = stages(options, peak, templates)
     templates.require(stage.lam for stage in schedule)
-    key = (options.solver, options.rcond_threshold)
+    key = (options.solver, options.preconditioner, options.budget)
     if key not in built:
-        built[key] = _preconditioner(system, options)
+        built[key] = _preconditioner(system, options, z_order)
     return Problem(system, templates, built[key], schedule, options.tolerance, options.iter_max)
 
 
-def _preconditioner(system: System, options: Options) -> Preconditioner:
+def _preconditioner(
+    system: System, options: Options, z_order: Callable[[np.ndarray], np.ndarray]
+) -> Preconditioner:
     if options.solver is Solver.MESSENGER:
         return preconditioners.messenger_step(system)
+    choice = options.preconditioner if options.solver is Solver.ACCELERATED else "binned"
+    if choice == "split" or (choice == "auto" and preconditioners.split_pays(system)):
+        return preconditioners.split(system, z_order(system.survey.index.pixels), options.budget)
     return preconditioners.binned(system)

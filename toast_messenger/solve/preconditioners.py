@@ -1,16 +1,80 @@
-"""The choice of preconditioner."""
+"""The preconditioners, and when each pays."""
 
-from .pixel_blocks import PixelBlocks
+import dataclasses
+import math
+
+import numpy as np
+
+from .. import ranks
+from .links import TooLarge
+from .red_noise import WAVENUMBERS, Walk
+from .split import Split
 from .state import Preconditioner
 from .system import System
+
+_WHITE, _RED = 10.0, 1e6
+"""Below and above these values of max N/τ, the choice does not depend on the scan."""
+_SPLIT_FLOOR = 0.02
+"""Below the eigenvalues of BA on ordinary scans. Lower ones are left to show as Ritz values."""
 
 
 def binned(system: System) -> Preconditioner:
     """M⁻¹. For one beam A ≥ M / max(N/τ), so its floor is a true bound."""
-    return Preconditioner("binned", system.binning.solve, 1.0 / system.peak)
+    return Preconditioner("binned", lambda r, _: system.binning.solve(r), 1.0 / system.peak)
 
 
 def messenger_step(system: System) -> Preconditioner:
     """M⁻¹ with the weight of the bridges, without which the plain step diverges."""
-    blocks: PixelBlocks = system.step_blocks
-    return Preconditioner("binned", blocks.solve, 1.0 / system.peak)
+    blocks = system.step_blocks
+    return Preconditioner("binned", lambda r, _: blocks.solve(r), 1.0 / system.peak)
+
+
+def split(system: System, z_order: np.ndarray, budget: float) -> Preconditioner:
+    """M⁻¹ + L⁻¹; or M⁻¹ with a warning, if that cannot be built. Collective."""
+    try:
+        built = Split(system, z_order, budget)
+    except TooLarge:
+        return _without_split(system, "preconditioner_memory is too small. Raise it")
+    except MemoryError:
+        return _without_split(system, "memory ran out. Lower preconditioner_memory")
+    except np.linalg.LinAlgError as error:
+        return _without_split(system, f"{error}. Check the noise model and the pointing weights")
+    # Noise that L knows nothing of, such as a common mode, lowers the eigenvalues by its ratio.
+    floor = max(1.0, _SPLIT_FLOOR * built.peak) / system.peak
+    return Preconditioner("split", built.apply, floor, sees_stripes=True)
+
+
+def split_pays(system: System) -> bool:
+    """Whether building L should save time. Collective.
+
+    Costs are in passes. They are fits to ground, satellite and raster scans under spectra with
+    slopes of 1 to 3, and they matter only where the two choices are close.
+    """
+    if not _WHITE < system.peak < _RED:
+        return system.peak >= _RED
+    n_pixel = ranks.total(system.comm, int(system.exchange.owned.sum()))
+    n_sample = max(ranks.everyone(system.comm, system.survey.n_good))  # as rank 0 alone applies L
+    shallowness = n_pixel / max(n_sample, 1)
+    iterations = 4.0 + 0.7 * math.log(system.peak)
+    with_split = 2.0 + 350.0 * shallowness + iterations * (1.0 + 25.0 * shallowness)
+    redness = _redness(system, math.pi / math.sqrt(n_pixel))
+    return with_split < max(2.5 * system.peak**0.27, 7.0 * math.sqrt(redness) - 4.0)
+
+
+def _redness(system: System, wavenumber: float) -> float:
+    """N/τ as the scan meets it on a sky wave, judged from one stream of each block."""
+    response = np.zeros((3, WAVENUMBERS.size))
+    with ranks.together(system.comm):
+        for block in system.survey.blocks:
+            if n_stream := len(block.detectors):
+                response += n_stream * Walk.of(block, 0).response()
+    _, true, white = ranks.total(system.comm, response)
+    return 1.0 + float(np.interp(wavenumber, WAVENUMBERS, white / true))
+
+
+def _without_split(system: System, reason: str) -> Preconditioner:
+    warning = (
+        f"the split preconditioner could not be built: {reason}. "
+        "Going on with the binned one, which may need many more passes."
+    )
+    return dataclasses.replace(binned(system), warnings=(warning,))

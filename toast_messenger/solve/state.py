@@ -50,9 +50,12 @@ class Preconditioner:
     """B ≈ A⁻¹ on maps: symmetric, positive, and collective."""
 
     name: str
-    apply: Callable[[np.ndarray], np.ndarray]
+    apply: Callable[[np.ndarray, float], np.ndarray]
+    """(r, λ) → B r."""
     floor: float
     """A bound below the eigenvalues of BA; infinite if only the iteration can tell."""
+    sees_stripes: bool = False
+    """Whether B handles large scales, so that a start is as good as its χ²."""
     warnings: tuple[str, ...] = ()
 
 
@@ -69,7 +72,7 @@ class Problem:
         return self.stages[state.stage] if state.stage < len(self.stages) else FINAL
 
     def precondition(self, r: np.ndarray, lam: float) -> np.ndarray:
-        return self.system.precondition(r, lam, self.preconditioner.apply)
+        return self.system.precondition(r, lam, lambda sky: self.preconditioner.apply(sky, lam))
 
 
 @dataclass

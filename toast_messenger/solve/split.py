@@ -1,0 +1,115 @@
+"""The split preconditioner, B = M⁻¹ + L⁻¹, after the messenger's own split N = T + N̄."""
+
+from functools import partial
+
+import numpy as np
+
+from .. import ranks
+from .exchange import add_rows
+from .laplacian import Laplacian
+from .links import TooLarge
+from .multigrid import Multigrid
+from .pixel_blocks import unpack
+from .red_noise import plate_modulates
+from .system import System
+
+_LEVELS = 4
+"""All multigrid levels together may hold this many times the links allowed to the finest."""
+_FEWEST_LINKS = 64
+
+
+class Split:
+    """Rank 0 alone holds and applies L⁻¹, so that every rank gets the same bits."""
+
+    def __init__(self, system: System, z_order: np.ndarray, budget: float) -> None:
+        """Collective. `z_order` places this rank's pixels on a Z-order curve over the sky.
+
+        No rank uses more than `budget` bytes for L. Raises `TooLarge` on all if that is too few.
+        """
+        self._system, comm = system, system.comm
+        laplacian = _assemble(system, z_order, budget)
+        self.peak = max(ranks.everyone(comm, laplacian.peak))
+        """The largest N/τ that L accounts for."""
+        self.width = laplacian.links.width
+        """The number of Stokes parameters that L covers: all, or I alone."""
+        laplacian.sum_on_root(comm)
+        self._multigrid, cells = None, np.empty(0, np.int64)
+        with ranks.together(comm):
+            if ranks.rank(comm) == 0:
+                self._multigrid, cells = _factor(laplacian)
+        self.level = ranks.everyone(comm, laplacian.level)[0]
+        """L's nodes are cells of 4**level pixels."""
+        cells = cells if ranks.size(comm) == 1 else comm.bcast(cells)
+        self._n_node = cells.size
+        self._nodes = np.searchsorted(cells, z_order >> 2 * self.level).clip(max=cells.size - 1)
+        self._solved = system.binning.solved.astype(float)
+        mass = self._on_nodes(np.einsum("pii->pi", unpack(system.survey.binning, system.shape[1])))
+        with ranks.together(comm):
+            if self._multigrid is not None:
+                self._multigrid.calibrate(mass, partial(_gain, laplacian.response))
+
+    def apply(self, r: np.ndarray, lam: float = 1.0) -> np.ndarray:
+        """(M⁻¹ + L⁻¹/λ) r, within the directions that are solved for. Collective."""
+        comm, binning = self._system.comm, self._system.binning
+        on_nodes = self._on_nodes(binning.scale(r, self._solved))
+        with ranks.together(comm):
+            if self._multigrid is not None:
+                on_nodes = self._multigrid.solve(on_nodes) / lam
+        if ranks.size(comm) > 1:
+            comm.Bcast(on_nodes)
+        smooth = np.zeros_like(r)
+        smooth[:, : self.width] = on_nodes.take(self._nodes, axis=0)
+        return binning.solve(r) + binning.scale(smooth, self._solved)
+
+    def _on_nodes(self, sky: np.ndarray) -> np.ndarray:
+        """The sum of a map over each node's pixels, complete on rank 0 only."""
+        sums = np.zeros((self._n_node, self.width))
+        add_rows(sums, self._nodes, sky[:, : self.width] * self._system.exchange.owned[:, None])
+        if ranks.size(self._system.comm) > 1:
+            self._system.comm.Reduce(sums.copy(), sums)
+        return sums
+
+
+def _link_limit(budget: float, width: int) -> int:
+    """How many links the finest level may have, if the whole build is to fit in `budget` bytes."""
+    limit = int(min(budget / ((_LEVELS + 4) * (8 * width**2 + 24) + 100), 2**28))
+    if limit < _FEWEST_LINKS:
+        raise TooLarge
+    return limit
+
+
+def _assemble(system: System, z_order: np.ndarray, budget: float) -> Laplacian:
+    """This rank's part of L: for I alone, if a plate lifts Q and U above the knee everywhere."""
+    nnz = system.shape[1]
+    for width in (1, 3) if nnz == 3 else (nnz,):
+        laplacian, enough = Laplacian(width, _link_limit(budget, width)), True
+        with ranks.together(system.comm):
+            for block in system.survey.blocks:  # to the end, as fetching one may be collective
+                if enough := enough and (width == nnz or plate_modulates(block)):
+                    laplacian.add_block(block, z_order[block.slots])
+        if all(ranks.everyone(system.comm, enough)):
+            break
+    with ranks.together(system.comm):
+        if system.prior is not None:  # a regulariser's weight on constant maps
+            weight = np.maximum(system.prior(np.ones(system.shape), 1.0), 0.0)
+            laplacian.add_diagonal(weight[:, :width, None] * np.eye(width), z_order)
+    return laplacian
+
+
+def _factor(laplacian: Laplacian) -> tuple[Multigrid, np.ndarray]:
+    """The multigrid for L, on cells large enough for it to fit, and its nodes' cells in order."""
+    while True:
+        links = laplacian.links
+        cells = np.sort(links.ends[links.ends[:, 0] == links.ends[:, 1], 0])
+        ends = np.searchsorted(cells, links.ends)
+        try:
+            return Multigrid(ends, links.blocks, cells.size, _LEVELS * links.limit), cells
+        except TooLarge:
+            pass  # leave the handler first, so that the failed levels are freed
+        laplacian.coarsen()
+
+
+def _gain(response: np.ndarray, mu: np.ndarray) -> np.ndarray:
+    """By how much the true N̄ exceeds the random walk's, for the waves that have L ≈ μM."""
+    walk, true, white = np.log(response)
+    return np.exp(np.interp(np.log(mu), walk - white, walk - true))
