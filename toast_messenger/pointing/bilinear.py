@@ -1,0 +1,38 @@
+"""Bilinear interpolation: each sample as a weighted sum of the four nearest pixel centres.
+
+Both functions return pixels and weights of shape (4, n). A sample's weights sum to one.
+"""
+
+import healpy as hp
+import numpy as np
+
+
+def bilinear_grid(
+    column: np.ndarray, row: np.ndarray, shape: tuple[int, int]
+) -> tuple[np.ndarray, np.ndarray]:
+    """Interpolate in a row-major image whose pixel centres have integer coordinates.
+
+    The image is constant across the outer half of its edge pixels. Samples off it get pixel −1.
+    """
+    n_row, n_column = shape
+    inside = (np.abs(column - (n_column - 1) / 2) <= n_column / 2) & (
+        np.abs(row - (n_row - 1) / 2) <= n_row / 2
+    )
+    columns, column_weights = _linear(np.where(inside, column, 0.0), n_column)
+    rows, row_weights = _linear(np.where(inside, row, 0.0), n_row)
+    pixels = (rows[:, None] * n_column + columns).reshape(4, -1)
+    return np.where(inside, pixels, -1), (row_weights[:, None] * column_weights).reshape(4, -1)
+
+
+def bilinear_healpix(
+    theta: np.ndarray, phi: np.ndarray, nside: int, nest: bool
+) -> tuple[np.ndarray, np.ndarray]:
+    """Interpolate along the two nearest HEALPix rings, and then between them."""
+    return hp.get_interp_weights(nside, theta, phi, nest=nest)
+
+
+def _linear(position: np.ndarray, n: int) -> tuple[np.ndarray, np.ndarray]:
+    position = np.clip(position, 0.0, n - 1.0)
+    low = np.floor(position).astype(np.int64)
+    fraction = position - low
+    return np.stack([low, np.minimum(low + 1, n - 1)]), np.stack([1.0 - fraction, fraction])
