@@ -9,6 +9,7 @@ from astropy import units as u
 from toast import qarray as qa
 from toast.observation import default_values as defaults
 
+from toast_messenger.ops.differential_pointing import DifferentialPointing
 from toast_messenger.ops.second_beam import PointingSecondBeam
 from toast_messenger.ops.sim_raster import SimRaster
 
@@ -39,16 +40,15 @@ Sky = Callable[[np.ndarray, np.ndarray], np.ndarray]
 class Raster:
     """Simulated observations, the operators that point them, and the sky that went in.
 
-    `sky` is in K at the pixel centres, of shape (size, size, nnz). `pixels_b` and
-    `weights_b` point the differential experiment's second beam.
+    `sky` is in K at the pixel centres, of shape (size, size, nnz). `composite` is the
+    differential experiment's pointing, of which `pixels` and `weights` are the first beam.
     """
 
     data: toast.Data
     sky: np.ndarray
     pixels: toast.ops.PixelsWCS
     weights: toast.ops.StokesWeights
-    pixels_b: toast.ops.PixelsWCS | None = None
-    weights_b: toast.ops.StokesWeights | None = None
+    composite: DifferentialPointing | None = None
 
 
 def source_sky(x: np.ndarray, y: np.ndarray) -> np.ndarray:
@@ -103,7 +103,9 @@ def simulate_differential(
     data = _observe(scan, side_a[0], noise, comm or toast.Comm(groupsize=1))
     _add_sky(data, sky, *side_a)
     _add_sky(data, sky, *side_b, gain=-1.0)
-    return Raster(data, sky_image(sky, size)[..., :1], *side_a, *side_b)
+    pixels, weights = side_a
+    sides = DifferentialPointing(pixel_pointing=pixels, stokes_weights=weights, fp_column="quat_b")
+    return Raster(data, sky_image(sky, size)[..., :1], pixels, weights, sides)
 
 
 def sky_image(sky: Sky, size: int) -> np.ndarray:

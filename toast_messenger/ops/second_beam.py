@@ -11,18 +11,25 @@ from toast.ops import PointingDetectorSimple
 from toast.timing import function_timer
 from toast.traits import List, Unicode, trait_docs
 
+from .base.strict import Choice, StrictOperator
+
 
 @trait_docs
-class PointingSecondBeam(PointingDetectorSimple):
+class PointingSecondBeam(StrictOperator, PointingDetectorSimple):
     """Point each detector's second beam. Use it wherever PointingDetectorSimple goes.
 
-    With `rotation` R the beam is q_boresight R q_detector: the whole focalplane, turned.
+    With `rotation` R the beam is q_boresight R q_detector: the whole focalplane, turned. With
+    `frame="detector"` it is q_boresight q_detector R, which turns with each detector.
     With `fp_column` it is q_boresight q_column. Set exactly one of the two.
 
     The quaternions are computed anew on each call, so a stale copy is never taken for them.
     """
 
-    rotation = List([], help="Quaternion (x, y, z, w) that turns the focalplane to the second beam")
+    rotation = List([], help="Quaternion (x, y, z, w) from the first beam to the second")
+
+    frame = Choice(
+        "boresight", "detector", help="Whether rotation is about 'boresight' or 'detector' axes"
+    )
 
     fp_column = Unicode(
         None, allow_none=True, help="Focalplane column with each second beam's quaternion"
@@ -71,6 +78,8 @@ class PointingSecondBeam(PointingDetectorSimple):
                 )
 
     def _first_to_second(self, ob: toast.Observation, det: str) -> np.ndarray:
+        if self.rotation and self.frame == "detector":
+            return qa.norm(self.rotation)
         row = ob.telescope.focalplane[det]
         second = qa.mult(self.rotation, row["quat"]) if self.rotation else row[self.fp_column]
         return qa.norm(qa.mult(qa.inv(row["quat"]), second))

@@ -13,11 +13,11 @@ from toast import qarray as qa
 from toast.instrument import Focalplane, Session, SpaceSite, Telescope
 from toast.noise_sim import AnalyticNoise
 from toast.observation import default_values as defaults
-from toast.ops import Operator
 from toast.timing import function_timer
 from toast.traits import Int, Quantity, Unicode, Unit, trait_docs
 
 from ..pointing.beam import offset_quats
+from .base.strict import Choice, StrictOperator
 
 FULL_SIZE = 600
 ROWS = 460
@@ -45,7 +45,7 @@ SURVEYS = {
 
 
 @trait_docs
-class SimRaster(Operator):
+class SimRaster(StrictOperator):
     """Simulate crossed raster scans of a two-degree square, one observation a raster.
 
     The boresight sweeps each row in one direction and jumps back, 0.46 times a second.
@@ -59,9 +59,7 @@ class SimRaster(Operator):
     N(f) = N₀ (1 + (f_knee / f)²), with f_knee = 66.7 Hz at full size.
     """
 
-    API = Int(0, help="Internal interface version for this operator")
-
-    experiment = Unicode("single", help="The experiment: 'single' or 'differential'")
+    experiment = Choice(*SURVEYS, help="The experiment: 'single' or 'differential'")
 
     size = Int(
         FULL_SIZE,
@@ -102,15 +100,6 @@ class SimRaster(Operator):
     )
 
     noise_model = Unicode(defaults.noise_model, help="Observation key for the noise model")
-
-    @traitlets.validate("experiment")
-    def _check_experiment(self, proposal: dict[str, Any]) -> str:
-        experiment = proposal["value"].lower()
-        if experiment not in SURVEYS:
-            raise traitlets.TraitError(
-                f"experiment is {proposal['value']!r}: choose one of {list(SURVEYS)}"
-            )
-        return experiment
 
     @traitlets.validate("size")
     def _check_size(self, proposal: dict[str, Any]) -> int:
@@ -176,9 +165,6 @@ class SimRaster(Operator):
         if self.det_flags is not None:
             ob.detdata.create(self.det_flags, dtype=np.uint8)
         return ob
-
-    def _finalize(self, data: toast.Data, **kwargs: Any) -> None:
-        return
 
     def _requires(self) -> dict[str, list[str]]:
         return {}

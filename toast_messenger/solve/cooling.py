@@ -18,6 +18,8 @@ _FORMS = 'Give "auto", "none", levels × iterations such as "8x5", or a list of 
 class Stage:
     lam: float
     steps: int
+    patient: bool = False
+    """Whether the plain iteration may stay longer, while a composite pointing's shadows fade."""
 
 
 FINAL = Stage(1.0, 2**62)
@@ -54,7 +56,7 @@ class Cooling:
     @staticmethod
     def through(levels: Sequence[float]) -> list[Stage]:
         """The automatic schedule over given levels, highest first."""
-        return [Stage(lam, _AUTO_STEPS) for lam in levels]
+        return [Stage(lam, _AUTO_STEPS, patient=True) for lam in levels]
 
     def stages(self, peak: float) -> list[Stage]:
         """The stages, given the largest N/τ. Levels run in equal ratios from there to 1."""
@@ -66,4 +68,4 @@ class Cooling:
         else:
             return [Stage(lam, len(list(same))) for lam, same in groupby(self.lams)]
         levels = np.geomspace(1.0, max(peak, 1.0), n_level)[::-1]
-        return [Stage(float(f"{lam:.6g}"), steps) for lam in levels]
+        return [Stage(float(f"{lam:.6g}"), steps, self.auto) for lam in levels]

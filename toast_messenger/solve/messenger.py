@@ -3,9 +3,14 @@
 import math
 
 from . import stopping
+from .cooling import Stage
 from .state import Outcome, Problem, State
 
 _BLOW_UP = 1e6
+_SETTLED = 1e-4
+"""The first level ends when a step changes the map by less than this fraction."""
+_SLOWED = 3e-3
+"""The same for later levels, which only remove noise."""
 
 
 def start(problem: Problem, state: State) -> None:
@@ -15,8 +20,23 @@ def start(problem: Problem, state: State) -> None:
 def step(problem: Problem, state: State) -> None:
     stage = problem.stage(state)
     state.x += state.p
-    state.advance(stage)
+    if not _is_held(problem, state, stage):
+        state.advance(stage)
     _assess(problem, state, stage.lam)
+
+
+def _is_held(problem: Problem, state: State, stage: Stage) -> bool:
+    """With a composite pointing the first map is biased: each beam casts shadows of the others.
+
+    Those of large structures fade only while λ is high, so λ is held while the map still moves.
+    """
+    system = problem.system
+    if not (stage.patient and system.composite and stage.lam > 1.0):
+        return False
+    blocks = system.step_blocks
+    weighted = system.vector(blocks.scale(system.sky(state.x), blocks.values))
+    fraction = _SETTLED if state.stage == 0 else _SLOWED
+    return state.rho > fraction**2 * system.dot(state.x, weighted)
 
 
 def _assess(problem: Problem, state: State, made_at: float) -> None:

@@ -1,0 +1,62 @@
+"""Timestreams from a map: P m, for any pointing."""
+
+from collections.abc import Iterator
+from typing import Any
+
+import numpy as np
+from toast.pixels import PixelData
+
+from .. import ranks
+from .bounds import wants_bounds
+from .geometry import Geometry
+from .inputs import Inputs
+from .streams import Streams
+
+
+def require_map(data: Any, key: str | None, inputs: Inputs) -> Any:
+    """The PixelData `data[key]`, which fixes the geometry of a pointing with `auto_bounds`."""
+    sky: Any = data.get(key)
+    if not isinstance(sky, PixelData):
+        raise ValueError(f"map_key={key!r} is not the key of a PixelData in the data.")
+    source, op = inputs.pointing, inputs.pointing.beams[0].pixels
+    own = Geometry.of_distribution(sky.distribution)
+    source.geometry = own if wants_bounds(op) and own.wcs else Geometry.of_operator(op)
+    found, wanted = (own.describe(), sky.n_value), (source.geometry.describe(), source.nnz)
+    if found != wanted:
+        raise ValueError(
+            f"map_key={key!r} has pixels and Stokes count {found}, but the pointing has {wanted}. "
+            "Give a map of the same kind."
+        )
+    return sky
+
+
+def scan(ob: Any, detectors: list[str], inputs: Inputs, sky: Any) -> dict[str, np.ndarray]:
+    """P sky on this rank's samples. Collective over the ranks that share these detectors."""
+    streams, row = Streams(ob, detectors, inputs), ob.comm_row
+    with ranks.together(row):
+        whole = dict(_scan_streams(streams, sky))
+    if ranks.size(row) == 1:
+        return whole
+    spans = row.allgather(slice(ob.local_index_offset, ob.local_index_offset + ob.n_local_samples))
+    pieces = row.alltoall([{det: tod[span] for det, tod in whole.items()} for span in spans])
+    return {det: tod for piece in pieces for det, tod in piece.items()}
+
+
+def _scan_streams(streams: Streams, sky: Any) -> Iterator[tuple[str, np.ndarray]]:
+    dist, values = sky.distribution, sky.data.reshape(-1, sky.n_value)
+    data = streams.scratch_data() if streams.detectors else None
+    for det in streams.detectors:
+        components = next(streams.inputs.pointing.expand(data, [det]))
+        valid = streams.shared_good & np.all([pixels >= 0 for pixels, _ in components], axis=0)
+        tod = np.zeros(valid.size)
+        for pixels, weights in components:
+            submap, offset = np.divmod(pixels[valid], dist.n_pix_submap)
+            local = np.asarray(dist.global_submap_to_local)[submap]
+            if (local < 0).any():
+                raise ValueError(
+                    f"{streams.where(det)} sees submap {submap[local < 0][0]}, which the map does "
+                    "not hold on this rank. Build its distribution from all the beams."
+                )
+            seen = values[local * dist.n_pix_submap + offset]
+            tod[valid] += np.einsum("ij,ij->i", weights.reshape(valid.size, -1)[valid], seen)
+        yield det, tod

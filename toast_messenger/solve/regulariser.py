@@ -1,0 +1,41 @@
+"""A regulariser for pointings that average the sky: it penalises what the average hides."""
+
+import numpy as np
+
+from .block import Block, over_streams
+from .exchange import add_rows
+from .pixel_blocks import unpack
+from .survey import Survey
+
+
+class Roughness:
+    """R = ε (M − PᵀT⁻¹P), with M = Σ_c P_cᵀT_c⁻¹P_c.
+
+    For positive gains that sum to one, mᵀRm / ε is the variance of the map under each sample's
+    beam, over τ, summed over samples. A constant costs nothing, so large scales keep their
+    amplitude even where 1/f noise leaves them little weight. In white noise a mode that the
+    beam scales by b comes back scaled by b² / (b² + ε (1 − b²)). For ε ≤ 1, A + R ≤ M still,
+    so the messenger step stays stable.
+    """
+
+    def __init__(self, survey: Survey, strength: float) -> None:
+        """Made before the survey's pixel weights are summed over ranks."""
+        self._survey, self._strength = survey, strength
+        self._own_blocks = unpack(survey.binning, survey.nnz)
+
+    def __call__(self, sky: np.ndarray, lam: float) -> np.ndarray:
+        """This rank's part of R sky."""
+
+        def work(_: int, block: Block, rows: slice) -> tuple[np.ndarray, np.ndarray]:
+            local, result = sky.take(block.slots, axis=0), block.zero_map()
+            tod = np.empty((1, block.weight.n_sample))
+            for s in range(rows.start, rows.stop):
+                block.pointing.gather(slice(s, s + 1), local, tod)
+                tod *= -block.weight.bin_weight(s)
+                block.pointing.scatter(slice(s, s + 1), tod, result)
+            return block.slots, result
+
+        out = np.einsum("pij,pj->pi", self._own_blocks, sky)
+        for slots, result in over_streams(self._survey.blocks, work, self._survey.threads):
+            add_rows(out, slots, result)
+        return self._strength * out
