@@ -71,6 +71,13 @@ def test_one_component_is_the_single_beam(sim):
     np.testing.assert_array_equal(make_map(sim, one, **settings), sim.map(**settings))
 
 
+def test_a_missing_plate_angle_means_no_plate():
+    sim = sims.ground(seconds=30)
+    without = sim.map()
+    sim.weights.hwp_angle = "absent"
+    np.testing.assert_array_equal(sim.map(), without)
+
+
 def test_split_changes_the_first_step_and_not_the_solution(sim):
     make_map(sim, composites.operator(sim, "unequal"), name="even", tolerance=1e-4)
     make_map(sim, composites.operator(sim, "unequal", split=[9, 1]), name="odd", tolerance=1e-4)

@@ -33,7 +33,9 @@ class PointingSource:
         names = [getattr(op, trait) for op in self.operators for trait in op.trait_names()]
         needs = [op.requires() for beam in beams for op in (beam.pixels, beam.weights)]
         made = {getattr(op, key, None) for op in self.operators for key in _PRODUCTS}
-        self.required_keys = {key for need in needs for key in need["shared"] if key}
+        # To TOAST's operators, an observation without the plate's angle has no plate.
+        optional = {getattr(op, "hwp_angle", None) for op in self.operators}
+        self.required_keys = {key for need in needs for key in need["shared"] if key} - optional
         self.shared_keys = self.required_keys | {name for name in names if isinstance(name, str)}
         """Every name that may be a shared key: `requires` leaves some out."""
         self.detdata_keys = {key for need in needs for key in need["detdata"]} - made
