@@ -6,6 +6,7 @@ from enum import Enum
 import numpy as np
 
 from . import conjugate, messenger
+from .fields import Fields, has_composite_noise
 from .state import Outcome, Problem, State
 from .system import System
 from .templates import BINNED, Templates
@@ -37,7 +38,12 @@ def run(
     """Iterate from a first or a resumed state. `observe` sees each iterate, and may end the run."""
     method = messenger if solver is Solver.MESSENGER else conjugate
     problem.templates.require(stage.lam for stage in problem.stages)
+    fields = (
+        Fields(problem) if method is messenger and has_composite_noise(problem.system) else None
+    )
     while state.outcome is None and state.iteration < problem.iter_max:
+        if fields is not None and state.history:
+            fields.steer(state)
         (method.step if state.history else method.start)(problem, state)
         if observe is not None:
             observe(state)

@@ -1,0 +1,136 @@
+"""The gap-filled timestream d₀, as detector data."""
+
+from collections.abc import Iterator
+from typing import Any
+
+import numpy as np
+
+from .. import ranks
+from ..solve.block import Block
+from ..solve.state import State
+from ..solve.system import System
+from ..solve.templates import Signal
+from .inputs import Extension
+from .spans import in_spans
+from .streams import Streams
+
+_Filled = dict[str, np.ndarray]
+"""One observation's whole streams, by detector."""
+
+
+class GapFilling(Extension):
+    """d₀ = Gd − δ, with the bridged sky in each gap replaced by the sky that was really seen."""
+
+    def __init__(self, key: str) -> None:
+        self._key = key
+        self._seen: dict[tuple[str, ...], tuple[Streams, np.ndarray]] = {}
+
+    def see_signal(self, index: int, streams: Streams, block: Block, signal: Signal) -> None:
+        tod = np.zeros((len(block.detectors), block.weight.n_fft))
+        for s, row in enumerate(tod):
+            signal(s, row[: block.weight.n_sample])
+        self._seen[(block.observation, *block.detectors)] = streams, tod
+
+    def finish(self, data: Any, name: str, system: System, state: State) -> None:
+        sky = _Sky(data[f"{name}_map"], data[f"{name}_rcond"], system, state)
+        filled: dict[str, _Filled] = {}
+        with ranks.together(system.comm):
+            for index, block in enumerate(system.survey.blocks):
+                streams, tod = self._seen[(block.observation, *block.detectors)]
+                rows = _fill(block, streams, tod.copy(), sky, system.parts(index, state.x))
+                own = filled.setdefault(block.observation, {})
+                own.update(zip(block.detectors, rows, strict=True))
+        pieces = [_local_piece(ob, filled.get(str(ob.name), {})) for ob in data.obs]
+        with ranks.together(system.comm):
+            for ob, piece in zip(data.obs, pieces, strict=True):
+                self._store(ob, piece, data[f"{name}_map"].units)
+
+    def _store(self, ob: Any, piece: _Filled, units: Any) -> None:
+        if self._key not in ob.detdata:
+            ob.detdata.create(self._key, dtype=np.float64, units=units)
+        target = ob.detdata[self._key]
+        fits = target.dtype.kind == "f" and len(target.detector_shape) == 1
+        if not (fits and target.units.is_equivalent(units) and piece.keys() <= {*target.detectors}):
+            raise ValueError(
+                f"Observation {ob.name!r}: gap_filled={self._key!r} is detector data of another "
+                "kind, or for other detectors. Delete it, or choose another key."
+            )
+        for det, values in piece.items():
+            target[det] = values * units.to(target.units)
+
+
+class _Sky:
+    """The solved map, also in pixels that this rank reaches only with flagged samples."""
+
+    def __init__(self, product: Any, rcond: Any, system: System, state: State) -> None:
+        self.solved = system.sky(state.x)
+        self._distribution = product.distribution
+        self._values = product.data.reshape(-1, product.n_value).copy()
+        self._known = rcond.data.ravel() > 0
+        rows, known = self._find(system.survey.index.pixels)
+        # The product may have lost its mean, which the pickup's amplitudes still count on.
+        removed = (self.solved[known, 0] - self._values[rows[known], 0]).sum()
+        removed, count = ranks.total(system.comm, np.array([removed, known.sum()]))
+        self._values[:, 0] += removed / max(count, 1)
+
+    def scan(self, components: list[tuple[np.ndarray, np.ndarray]]) -> np.ndarray:
+        """P m, and NaN where the pointing is invalid or the map is blank."""
+        total = np.zeros(components[0][0].size)
+        for pixels, weights in components:
+            rows, known = self._find(pixels)
+            seen = np.einsum("tk,tk->t", self._values[rows], weights.reshape(pixels.size, -1))
+            total += np.where(known, seen, np.nan)
+        return total
+
+    def _find(self, pixels: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        dist = self._distribution
+        valid = (pixels >= 0) & (pixels < dist.n_pix)
+        submap, offset = np.divmod(np.where(valid, pixels, 0), dist.n_pix_submap)
+        local = np.asarray(dist.global_submap_to_local)[submap]
+        rows = np.maximum(local, 0) * dist.n_pix_submap + offset
+        return rows, valid & (local >= 0) & self._known[rows]
+
+
+def _fill(
+    block: Block, streams: Streams, tod: np.ndarray, sky: _Sky, a: list[np.ndarray]
+) -> list[np.ndarray]:
+    """d₀ for each stream, from its signal in `tod`."""
+    solved, model = sky.solved.take(block.slots, axis=0), np.zeros_like(tod)
+    pickup, delta = np.zeros_like(tod), np.zeros_like(tod)
+    for rows in block.weight.batches(slice(0, len(tod))):
+        block.weight.bridge(rows, tod[rows])
+        block.model(rows, solved, a, model[rows])
+        for term, values in zip(block.terms, a, strict=True):
+            term.add(rows, values, (pickup if term.bridged else delta)[rows])
+    take, filled = streams.timeline.take, []
+    for s, seen in enumerate(_scans(streams, block.detectors, sky)):
+        in_gap = ~take(block.weight.good(s)) & np.isfinite(seen)
+        rest = take(tod[s] - model[s] + pickup[s])
+        filled.append(np.where(in_gap, seen + rest, take(tod[s] - delta[s])))
+    return filled
+
+
+def _scans(streams: Streams, detectors: list[str], sky: _Sky) -> Iterator[np.ndarray]:
+    """P m with the pointing of the flagged samples too, which the solver does not keep."""
+    if not detectors:
+        return
+    data, inside = streams.scratch_data(), np.ones(streams.ob.n_all_samples, bool)
+    for spans in streams.spans.values():
+        inside &= in_spans(spans, inside.size)
+    for det in detectors:
+        for components in streams.inputs.pointing.expand(data, [det]):
+            yield np.where(inside, sky.scan(components), np.nan)
+    streams.release(detdata=False)
+
+
+def _local_piece(ob: Any, filled: _Filled) -> _Filled:
+    """This rank's samples. If the observation is split by sample, its ranks call this together."""
+    if ob.comm_row_size == 1:
+        return filled
+    spans = ob.comm_row.allgather(slice(ob.local_index_offset, None))
+    sizes = ob.comm_row.allgather(ob.n_local_samples)
+    shares = [
+        {det: values[span][:size] for det, values in filled.items()}
+        for span, size in zip(spans, sizes, strict=True)
+    ]
+    return {det: values for share in ob.comm_row.alltoall(shares) for det, values in share.items()}
