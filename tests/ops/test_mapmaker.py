@@ -7,6 +7,7 @@ import healpy
 import numpy as np
 import pytest
 import toast
+from astropy.io import fits
 
 import toast_messenger as tm
 from tests import sims
@@ -89,7 +90,14 @@ def test_white_products_and_files_match_toast(layout, tmp_path):
             again = toast.PixelData(ours.distribution, ours.dtype, ours.n_value, ours.units)
             again.read(str(tmp_path / f"ml{hdf5}_{product}.{'h5' if hdf5 else 'fits'}"))
             np.testing.assert_allclose(again.data, ours.data, rtol=1e-6)
-    if layout != "wcs":
+    if layout == "wcs":
+        ours, theirs = (
+            fits.getheader(tmp_path / f"{name}False_map.fits") for name in ("ml", "toast")
+        )
+        shared = set(theirs) - {"START", "STOP", "NDET", "NGOOD", "OPERATOR", "CREATED", "BUNIT"}
+        assert u.Unit(ours["BUNIT"]) == u.Unit(theirs["BUNIT"])
+        assert {key: ours[key] for key in shared} == {key: theirs[key] for key in shared}
+    else:
         ours, theirs = (
             dict(healpy.read_map(tmp_path / f"{name}False_map.fits", h=True)[1])
             for name in ("ml", "toast")

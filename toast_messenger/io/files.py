@@ -1,5 +1,6 @@
 """Writing files safely from many ranks: atomically, through rank 0, and without hanging."""
 
+import io
 import os
 import re
 import tempfile
@@ -7,6 +8,8 @@ from collections.abc import Callable, Iterable, Iterator
 from contextlib import contextmanager, suppress
 from pathlib import Path
 from typing import Any
+
+import h5py
 
 from .. import ranks
 
@@ -46,6 +49,40 @@ def atomically(path: Path) -> Iterator[Path]:
     finally:
         with suppress(OSError):
             partial.unlink()
+
+
+class _PatientFile(io.FileIO):
+    """Holds back the first write error: HDF5 can crash the process when it meets one."""
+
+    error: OSError | None = None
+
+    def write(self, data: Any) -> int:
+        rest = whole = memoryview(data).cast("B")
+        try:
+            while rest and self.error is None:
+                rest = rest[super().write(rest) :]
+        except OSError as error:
+            self.error = error
+        return len(whole)
+
+    def truncate(self, size: int | None = None) -> int:
+        try:
+            return super().truncate(size)
+        except OSError as error:
+            self.error = self.error or error
+            return size or 0
+
+
+@contextmanager
+def new_hdf5(path: Path) -> Iterator[Any]:
+    """An h5py file for which a full disk is an ordinary OSError."""
+    with _PatientFile(path, "w+") as raw:
+        try:
+            with h5py.File(raw, "w") as file:
+                yield file
+        finally:
+            if raw.error is not None:
+                raise raw.error
 
 
 def write_on_root(

@@ -14,7 +14,7 @@ import h5py
 import numpy as np
 
 from ..solve.system import System
-from .files import write_on_root
+from .files import new_hdf5, write_on_root
 
 _ROWS = 2**16
 
@@ -51,8 +51,7 @@ def _write(
     path: Path,
     pieces: Iterator[tuple[str, np.ndarray]],
 ) -> None:
-    # Through a Python file, a full disk is an exception; HDF5's own driver may crash at exit.
-    with open(path, "w+b") as raw, h5py.File(raw, "w") as file:
+    with new_hdf5(path) as file:
         file.attrs.update(attrs)
         text = np.frombuffer(json.dumps(about).encode(), np.uint8)
         file.create_dataset("about", data=text, fletcher32=True)
