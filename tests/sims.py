@@ -6,6 +6,7 @@ from datetime import datetime, timedelta, timezone
 import astropy.units as u
 import numpy as np
 import toast
+from astropy.table import QTable
 from astropy.utils import iers
 from scipy.linalg import cho_solve, toeplitz
 from toast.instrument_sim import fake_hexagon_focalplane
@@ -182,7 +183,7 @@ def dense_gls(sim, n_draw=0):
     for ob, det, pixels, weights, good in streams:
         p = np.zeros((good.sum(), hit.size, nnz))
         p[np.arange(len(p)), np.searchsorted(hit, pixels[good])] = weights[good]
-        p = p.reshape(len(p), -1)
+        p = p.reshape(len(p), len(a))
         root = np.linalg.cholesky(toeplitz_noise(ob, det)[np.ix_(good, good)])
         for key in keys[1:]:
             ob.detdata.ensure(key, create_units=u.K)
@@ -221,3 +222,34 @@ def assert_close(sky, reference, fraction=1e-3):
     np.testing.assert_array_equal(sky != 0, noise > 0)
     assert noise.any()
     assert np.abs((sky - expected)[noise > 0] / noise[noise > 0]).max() < fraction
+
+
+def stored():
+    """The data behind the files in tests/data. It must not change, so it uses no simulator."""
+    plane = toast.Focalplane(
+        QTable({"name": ["a", "b"], "quat": [[0.0, 0.0, 0.0, 1.0], [0.0, 0.0, 0.6, 0.8]]}),
+        sample_rate=10 * u.Hz,
+        field_of_view=1 * u.deg,
+    )
+    data, t = toast.Data(toast.Comm()), np.arange(400.0)
+    ob = toast.Observation(
+        data.comm, toast.Telescope("t", focalplane=plane, site=toast.SpaceSite("s")), 400, "old"
+    )
+    pointing = toast.qarray.from_iso_angles(1.5 + np.sin(t / 9), t / 23 + 0.01, t / 3)
+    for key, value in {
+        "times": t / 10,
+        "flags": np.uint8(t % 50 > 45),
+        "boresight_radec": pointing,
+    }.items():
+        ob.shared.create_column(key, value.shape, value.dtype)
+        ob.shared[key].set(value)
+    ob.detdata.create("flags", dtype=np.uint8)
+    ob.detdata.create("signal", units=u.K)
+    ob.detdata["signal"][:] = 1.4 * np.sin([t**2, t**2 / 3 + 1])
+    freq = np.array([1e-3, 0.1, 1.0, 5.0]) * u.Hz
+    psd = np.array([3.0, 0.3, 0.1, 0.1]) * u.K**2 * u.s
+    ob["noise_model"] = toast.noise.Noise(["a", "b"], {"a": freq, "b": freq}, {"a": psd, "b": psd})
+    data.obs.append(ob)
+    detectors = toast.ops.PointingDetectorSimple()
+    pixels = toast.ops.PixelsHealpix(detector_pointing=detectors, nside_submap=1, nside=1)
+    return Sim(data, pixels, toast.ops.StokesWeights(detector_pointing=detectors, mode="IQU"))

@@ -5,6 +5,7 @@ The names listed here, their traits, and the modules that define the operators a
 
 from .ops.base.solving import Iterate
 from .ops.build_templates import BuildTemplates
+from .ops.load_volume import LoadVolume
 from .ops.mapmaker import MessengerMapMaker
 from .ops.solve_templates import SolveTemplates
 from .ops.tau import MessengerTau
@@ -13,6 +14,7 @@ from .solve.report import Report
 __all__ = [
     "BuildTemplates",
     "Iterate",
+    "LoadVolume",
     "MessengerMapMaker",
     "MessengerTau",
     "Report",

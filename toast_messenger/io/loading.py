@@ -7,6 +7,9 @@ from typing import Any
 from .. import ranks
 from .inputs import Inputs
 
+UNREADABLE_KEY = "unreadable_observations"
+"""The Data key under which LoadVolume lists the files that did not open, with the reasons."""
+
 
 class UnreadableObservation(OSError):
     def __init__(self, name: str, reason: object) -> None:

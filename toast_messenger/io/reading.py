@@ -16,7 +16,7 @@ from .. import ranks
 from ..solve.templates import Templates
 from .inputs import Inputs
 from .intake import OUT_OF_CORE, Intake, Mapping, Selection, block_bytes
-from .loading import UnreadableObservation, loaded, needs_loading
+from .loading import UNREADABLE_KEY, UnreadableObservation, loaded, needs_loading
 from .memory import require_memory
 from .noise import is_mixed
 from .overview import NoiseRange, find_geometry, find_noise_range
@@ -125,10 +125,13 @@ class Reading:
                 f"Observation {ob.name!r} is not loaded, and {self._name!r} is given a few "
                 "detectors at a time. Call load_apply on the Pipeline."
             )
+        as_stored = load and len(ob.shared) == 0 and hasattr(ob.loader, "read_shared")
         try:
-            with loaded(ob) if load else nullcontext():
+            if not load or self._inputs.noise_model in ob:
                 self._start(data, detectors)
-                self._add(ob, detectors, whole)
+            with loaded(ob) if load else nullcontext():
+                self._start(data, detectors)  # some loaders bring the noise model
+                self._add(ob, detectors, whole, as_stored)
         except UnreadableObservation as error:
             if not self._inputs.skip_unreadable:
                 raise
@@ -139,6 +142,10 @@ class Reading:
             return
         self._started = True
         request, inputs, comm = self._request, self._inputs, data.comm
+        self._skipped |= data.get(UNREADABLE_KEY, {})
+        for name, reason in data.get(UNREADABLE_KEY, {}).items():
+            if not inputs.skip_unreadable:
+                raise UnreadableObservation(name, reason)
         if not request.reuse:
             inputs.pointing.geometry = find_geometry(data, inputs)
         cooled = request.levels is not None and request.peak is None
@@ -170,14 +177,14 @@ class Reading:
         on_node = ranks.size(data.comm.comm_world_node)
         require_memory(block_bytes(self._inputs, n_sample), what, OUT_OF_CORE, on_node)
 
-    def _add(self, ob: Any, detectors: Sequence[str] | None, whole: bool) -> None:
+    def _add(self, ob: Any, detectors: Sequence[str] | None, whole: bool, as_stored: bool) -> None:
         local = ob.select_local_detectors(detectors, self._inputs.det_mask)
         with self._catching():
             self._refuse_repeats(ob, local)
         for selection, intake in self._intakes.items():
             with self._catching():
                 if chosen := selection.of(ob, local):
-                    streams = Streams(ob, chosen, self._inputs)
+                    streams = Streams(ob, chosen, self._inputs, as_stored)
                     if self._error is None and streams.detectors:
                         if not whole and is_mixed(streams):
                             streams.detach()

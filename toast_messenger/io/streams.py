@@ -26,7 +26,10 @@ class Streams:
     they must construct this together; each then holds some of those detectors whole.
     """
 
-    def __init__(self, ob: Any, detectors: Sequence[str], inputs: Inputs) -> None:
+    def __init__(
+        self, ob: Any, detectors: Sequence[str], inputs: Inputs, as_stored: bool = False
+    ) -> None:
+        """`as_stored` says that the observation's loader can read the same shared data again."""
         self.ob, self.name, self.inputs = ob, str(ob.name), inputs
         self.meta = dict(ob.items())
         self.detectors = [str(det) for det in detectors]
@@ -42,12 +45,11 @@ class Streams:
         self._read_shared: Callable[[], Arrays] = partial(_shared, ob, shared_keys)
         if row is not None:
             self._join_pieces(row)
-        elif hasattr(getattr(ob, "loader", None), "read_shared"):
-            self.shared = {key: value.copy() for key, value in self.shared.items()}
-            self._read_shared = partial(ob.loader.read_shared, shared_keys)
         elif hasattr(ob, "loader"):  # it may take the shared data away for good
-            self._read_shared = {key: value.copy() for key, value in self.shared.items()}.copy
-            self.release(detdata=False)
+            self.shared = {key: value.copy() for key, value in self.shared.items()}
+            self._read_shared = self.shared.copy
+            if as_stored:
+                self._read_shared = partial(ob.loader.read_shared, shared_keys)
 
     @classmethod
     def among(cls, group: ranks.Comm, ob: Any, mine: "Streams | None", inputs: Inputs) -> "Streams":
@@ -119,7 +121,7 @@ class Streams:
         copy.update(self.meta)
         for key, value in self.shared.items():
             copy.shared.create_group(key, value.shape, value.dtype)
-            copy.shared[key].set(value, fromrank=0)
+            copy.shared[key].set(self._finite(key, value), fromrank=0)
         for key, spans in self.spans.items():
             times = self.shared[self.inputs.times]
             copy.intervals[key] = IntervalList(times, samplespans=spans.tolist())
@@ -157,6 +159,22 @@ class Streams:
             needed = self.inputs.pointing.detdata_keys & self.detdata.keys()
             self.detdata = {key: self.detdata[key] for key in needed}
             self.detach()
+
+    def _finite(self, key: str, value: np.ndarray) -> np.ndarray:
+        """TOAST turns NaN pointing into an arbitrary pixel, so none may reach it."""
+        if (
+            value.dtype.kind != "f"
+            or len(value) != self.shared_good.size
+            or np.isfinite(value.sum())
+        ):
+            return value
+        finite = np.isfinite(value).reshape(len(value), -1).all(axis=1)
+        if (self.shared_good & ~finite).any():
+            raise ValueError(
+                f"Observation {self.name!r}: {key!r} is NaN or infinite at unflagged sample "
+                f"{np.argmax(self.shared_good & ~finite)}. Cut it with the shared flags."
+            )
+        return value[np.where(finite, np.arange(len(value)), np.argmax(finite))]
 
     def _join_pieces(self, row: ranks.Comm) -> None:
         for key, piece in self.shared.items():

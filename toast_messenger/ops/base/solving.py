@@ -22,6 +22,9 @@ from ...solve.state import Outcome, Problem, State
 from .strict import Amount, Choice, Count, Schedule
 from .writing import WritingOperator
 
+_CALLER = 9
+"""Frames from a warning up through TOAST's timing wrappers to whoever called `apply`."""
+
 
 @dataclass(frozen=True)
 class Iterate:
@@ -89,7 +92,7 @@ class SolvingOperator(WritingOperator):
                     checkpoint.remove()
         for name, report in zip(sets, reports, strict=True):
             for message in report.warnings if data.comm.world_rank == 0 else []:
-                warnings.warn(f"{name}: {message}", RuntimeWarning, stacklevel=2)
+                warnings.warn(f"{name}: {message}", RuntimeWarning, stacklevel=_CALLER)
         if failure is not None:
             raise failure
 

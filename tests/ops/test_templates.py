@@ -1,0 +1,148 @@
+"""The two halves of the mapmaker, and templates on disk."""
+
+import shutil
+from pathlib import Path
+
+import h5py
+import numpy as np
+import pytest
+import toast
+
+import toast_messenger as tm
+from tests import sims
+
+STORED = Path(__file__).parent.parent / "data"
+COOLED = {"solver": "messenger", "cooling": "4x3", "iter_max": 14}
+pytestmark = pytest.mark.filterwarnings("ignore:.*not converged")
+
+
+def build(sim, data=None, **traits):
+    sim.mapmaker(tm.BuildTemplates, name="t", **traits).apply(sim.data if data is None else data)
+
+
+def solve_files(sim, *files, **traits):
+    sim.mapmaker(tm.SolveTemplates, name="solved", template_files=list(files), **traits).apply(
+        sim.data
+    )
+
+
+@pytest.mark.parametrize("traits", [{}, COOLED])
+def test_the_two_halves_give_the_mapmakers_map_without_signal_or_flags(traits):
+    sim = sims.ground()
+    sim.map(**traits)
+    build(sim, cooling="4x3")
+    toast.ops.Delete(detdata=["signal", "flags"], shared=["flags"]).apply(sim.data)
+    solver = {"iter_max": 2000} | traits
+    tm.SolveTemplates(name="solved", templates="t_templates", output_dir=None, **solver).apply(
+        sim.data
+    )
+    sims.assert_same_map(sim.data, "solved", "ml", 1e-9)
+    assert sim.data["solved_report"].chi2 == sim.data["ml_report"].chi2
+
+
+def test_a_level_that_was_not_built_is_refused():
+    sim = sims.ground()
+    build(sim, cooling=[100, 10])
+    with pytest.raises(ValueError, match=r"λ = 30.0, but .* built for λ = 100.0, 10.0, 1.0"):
+        tm.SolveTemplates(templates="t_templates", cooling=[30], output_dir=None).apply(sim.data)
+
+
+def test_files_of_two_seasons_add_up(tmp_path):
+    sim, start = sims.ground(), {"cooling_start": 1e4}
+    sim.map(**COOLED, **start)
+    for i in range(2):
+        build(
+            sim,
+            sim.data.select(obs_index=i),
+            cooling="4x3",
+            template_file=tmp_path / f"{i}.h5",
+            **start,
+        )
+    toast.ops.Delete(detdata=["signal"]).apply(sim.data)
+    solve_files(sim, tmp_path / "0.h5", tmp_path / "1.h5", **COOLED)
+    sims.assert_same_map(sim.data, "solved", "ml", 1e-8)
+    assert sim.data["solved_report"].chi2 == pytest.approx(sim.data["ml_report"].chi2)
+    with pytest.raises(ValueError, match="'scan1-0-0' is in the data but was not part"):
+        solve_files(sim, tmp_path / "0.h5")
+    with pytest.raises(ValueError, match="counted twice"):
+        solve_files(sim, tmp_path / "0.h5", tmp_path / "1.h5", tmp_path / "1.h5")
+
+
+def one_more_flag(sim):
+    ob = sim.data.obs[1]
+    good = (ob.shared["flags"].data & 15 == 0) & (ob.detdata["flags"][0] == 0)
+    ob.detdata["flags"][0][np.argmax(good)] = 1
+
+
+def scale_column(column):
+    def change(sim):
+        sim.data.obs[1].telescope.focalplane.detector_data[column][0] *= 1.01
+        toast.ops.DefaultNoiseModel().apply(sim.data)
+
+    return change
+
+
+@pytest.mark.parametrize(
+    ("change", "reason"),
+    [
+        (one_more_flag, "'scan1-0-0' differs in its flags"),
+        (scale_column("psd_net"), "noise level"),
+        (scale_column("psd_fmin"), "noise spectra"),
+        (lambda sim: setattr(sim.weights, "IAU", True), "Stokes weights"),
+        (lambda sim: setattr(sim.weights, "mode", "I"), "mode is IQU, not I"),
+        (lambda sim: setattr(sim.pixels, "nside", 32), "geometry"),
+        (
+            lambda sim: setattr(sim.pixels.detector_pointing, "boresight", "boresight_azel"),
+            "pointing",
+        ),
+        (lambda sim: sim.data.obs.pop(), "'scan1-0-0' is not in the data"),
+    ],
+)
+def test_templates_of_other_data_are_refused(change, reason, tmp_path):
+    sim = sims.ground()
+    build(sim, template_file=tmp_path / "t.h5")
+    change(sim)
+    with pytest.raises(ValueError, match=f"do not belong.*{reason}"):
+        solve_files(sim, tmp_path / "t.h5")
+
+
+def test_damaged_foreign_and_newer_files_are_refused(tmp_path):
+    sim, good, bad = sims.ground(), tmp_path / "good.h5", tmp_path / "bad.h5"
+    build(sim, template_file=good)
+    with pytest.raises(FileNotFoundError, match="bad.h5"):
+        solve_files(sim, bad)
+    content = bytearray(good.read_bytes())
+    with h5py.File(good) as file:
+        content[file["maps"].id.get_chunk_info(0).byte_offset + 5] ^= 1
+    for damaged in (content, content[: len(content) // 2], b"", b"text"):
+        bad.write_bytes(damaged)
+        with pytest.raises(OSError, match="bad.h5' is truncated, damaged"):
+            solve_files(sim, bad)
+    h5py.File(bad, "w").close()
+    with pytest.raises(ValueError, match="not a toast_messenger templates file"):
+        solve_files(sim, bad)
+    with h5py.File(shutil.copy(good, bad), "a") as file:
+        file.attrs["format_version"] = 2
+    with pytest.raises(ValueError, match="format 2.*Upgrade"):
+        solve_files(sim, bad)
+
+
+def test_format_1_files_still_open(tmp_path):
+    """The stored files were written for `sims.stored()`, and must never be made again."""
+    sim = sims.stored()
+    sim.map(tolerance=1e-4)
+    solve_files(sim, STORED / "templates_v1.h5", tolerance=1e-4)
+    sims.assert_same_map(sim.data, "solved", "ml")
+
+    shutil.copy(STORED / "checkpoint_v1.h5", tmp_path / "old_checkpoint.h5")
+    seen = []
+    sim.map(
+        name="old",
+        solver="pcg",
+        tolerance=1e-4,
+        checkpoint_interval=50,
+        output_dir=tmp_path,
+        callback=lambda now: seen.append(now.iteration),
+    )
+    assert seen[0] == 4
+    sims.assert_same_map(sim.data, "old", "ml")
