@@ -3,6 +3,7 @@
 import time
 import warnings
 from dataclasses import dataclass
+from functools import partial
 from typing import Any
 
 from toast.traits import Callable, Unicode
@@ -14,6 +15,7 @@ from ...io.checkpoint import Checkpoint
 from ...io.products import Products, read_sky
 from ...io.progress import Progress
 from ...io.reading import TemplateSet
+from ...io.z_order import z_order
 from ...solve import driver, plan
 from ...solve.cooling import Cooling
 from ...solve.driver import Solver
@@ -50,10 +52,20 @@ class SolvingOperator(WritingOperator):
     cooling = Schedule(
         "auto", help="'auto', 'none', levels × iterations such as '8x5', or a λ for each iteration"
     )
+    preconditioner = Choice(
+        "auto",
+        "split",
+        "binned",
+        help="For the accelerated solver: 'split' (a sparse model of the red noise as well as "
+        "the white), 'binned' (the white noise alone), or 'auto' for the one that should be faster",
+    )
+    preconditioner_memory = Amount(
+        4.0, help="Gigabytes that any one rank may use for the split preconditioner"
+    )
     tolerance = Amount(0.01, help="The error to leave, as a fraction of the map's own noise")
     iter_max = Count(100, help="Maximum number of iterations, cooling included")
     solve_rcond_threshold = Amount(
-        1.0e-8, help="A pixel's directions weaker than this get no large-scale preconditioning"
+        1.0e-8, help="Accepted as in TOAST, and unused: every direction of a pixel is solved for"
     )
     map_rcond_threshold = Amount(
         1.0e-8, help="Pixels with a lower inverse condition number are blanked in the products"
@@ -72,7 +84,8 @@ class SolvingOperator(WritingOperator):
             Cooling.parse(self.cooling),
             self.tolerance,
             self.iter_max,
-            self.solve_rcond_threshold,
+            preconditioner=self.preconditioner,
+            budget=1e9 * self.preconditioner_memory,
         )
 
     def _solve_all(self, data: Any, sets: dict[str, TemplateSet]) -> None:
@@ -107,7 +120,12 @@ class SolvingOperator(WritingOperator):
         mapping, options, clock = given.mapping, self._options(), [time.perf_counter()]
         start = None if self.start_map is None else read_sky(data, self.start_map, mapping)
         problem = plan.make_problem(
-            mapping.system, given.templates, options, given.peak, mapping.preconditioners
+            mapping.system,
+            given.templates,
+            options,
+            given.peak,
+            mapping.preconditioners,
+            partial(z_order, mapping.inputs.pointing.geometry),
         )
         products = Products(mapping, self.map_rcond_threshold)
         state = checkpoint.load(problem) if checkpoint else None
