@@ -4,19 +4,37 @@ The names listed here, their traits, and the modules that define the operators a
 """
 
 from .ops.base.solving import Iterate
+from .ops.bilinear_pointing import BilinearPointing
+from .ops.brute_force import BruteForceMapMaker
 from .ops.build_templates import BuildTemplates
+from .ops.chi2_per_mode import Chi2PerMode
+from .ops.composite_pointing import CompositePointing
+from .ops.deconvolving_pointing import DeconvolvingPointing
+from .ops.differential_pointing import DifferentialPointing
 from .ops.load_volume import LoadVolume
 from .ops.mapmaker import MessengerMapMaker
+from .ops.scan_composite import ScanComposite
+from .ops.second_beam import PointingSecondBeam
+from .ops.sim_raster import SimRaster
 from .ops.solve_templates import SolveTemplates
 from .ops.tau import MessengerTau
 from .solve.report import Report
 
 __all__ = [
+    "BilinearPointing",
+    "BruteForceMapMaker",
     "BuildTemplates",
+    "Chi2PerMode",
+    "CompositePointing",
+    "DeconvolvingPointing",
+    "DifferentialPointing",
     "Iterate",
     "LoadVolume",
     "MessengerMapMaker",
     "MessengerTau",
+    "PointingSecondBeam",
     "Report",
+    "ScanComposite",
+    "SimRaster",
     "SolveTemplates",
 ]
