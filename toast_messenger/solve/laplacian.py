@@ -8,7 +8,7 @@ from numba import njit
 from .. import ranks
 from ..pointing.compact import Pointing
 from .block import Block
-from .links import Links, Spread, TooLarge, unrolled
+from .links import Links, Spread, unrolled
 from .red_noise import WAVENUMBERS, Walk
 
 _CHUNK = 4096
@@ -50,18 +50,18 @@ class Laplacian:
                         self.links.add(ends[:n], blocks[:n], spread) if level == self.level else 0
                     )
                     if done < n:
-                        self.add(ends[done:n], blocks[done:n], z_order)
+                        self._add(ends[done:n], blocks[done:n], z_order)
                         level, spread = self.level, self._cells(z_order)
-        self.add_diagonal(diagonal, z_order)
+        self._add_diagonal(diagonal, z_order)
 
-    def add_diagonal(self, diagonal: np.ndarray, z_order: np.ndarray) -> None:
+    def _add_diagonal(self, diagonal: np.ndarray, z_order: np.ndarray) -> None:
         """Add a positive block for each pixel."""
         trace = np.einsum("pii->p", diagonal)
         seen = np.flatnonzero(trace > 0.0)
         ridge = _RIDGE * trace[seen, None, None] * np.eye(self.links.width)
-        self.add(np.stack([seen, seen], axis=1), 0.5 * (diagonal[seen] + ridge), z_order)
+        self._add(np.stack([seen, seen], axis=1), 0.5 * (diagonal[seen] + ridge), z_order)
 
-    def add(self, ends: np.ndarray, blocks: np.ndarray, z_order: np.ndarray) -> None:
+    def _add(self, ends: np.ndarray, blocks: np.ndarray, z_order: np.ndarray) -> None:
         """Add links whose ends are rows of `z_order`."""
         while (done := self.links.add(ends, blocks, self._cells(z_order))) < len(ends):
             ends, blocks = ends[done:], blocks[done:]
@@ -69,8 +69,6 @@ class Laplacian:
 
     def coarsen(self) -> None:
         """Merge the cells in fours."""
-        if not self.links.ends.any():
-            raise TooLarge
         fine, self.links = self.links, Links(self.links.width, self.links.limit)
         pairs = np.arange(2 * fine.size).reshape(-1, 2)
         self.links.add(pairs, fine.blocks, Spread.onto(fine.ends.ravel() >> 2))
@@ -94,7 +92,7 @@ class Laplacian:
         self.response += response
         while self.level < level:
             self.coarsen()
-        self.add(np.arange(ends.size).reshape(-1, 2), blocks, ends.ravel() << 2 * level)
+        self._add(np.arange(ends.size).reshape(-1, 2), blocks, ends.ravel() << 2 * level)
 
     def _cells(self, z_order: np.ndarray) -> Spread:
         return Spread.onto(z_order >> 2 * self.level)

@@ -30,8 +30,8 @@ class _Level:
     starts: np.ndarray
     columns: np.ndarray
     blocks: np.ndarray
-    inverse: np.ndarray
-    """D⁻¹."""
+    root: np.ndarray
+    """F with FᵀF = D⁻¹. An explicit D⁻¹ would lose the digits of a pixel's strong directions."""
     trace: float
     interpolation: sparse.csr_array | None = None
     gain: float = 1.0
@@ -48,7 +48,7 @@ class _Level:
             order.indptr.astype(np.int64),
             order.indices.astype(np.uint32),
             blocks.take(order.data, axis=0),
-            _invert(diagonal + diagonal.transpose(0, 2, 1)),
+            _inverse_root(diagonal + diagonal.transpose(0, 2, 1)),
             2.0 * float(np.einsum("pii->", diagonal)),
         )
 
@@ -56,13 +56,13 @@ class _Level:
         """The scalar Laplacian of the links that pull their ends together."""
         pull = np.minimum(np.einsum("eii->e", self.blocks), 0.0)
         indices = self.columns.astype(np.int32), self.starts.astype(np.int32)
-        lower = sparse.csr_array((pull, *indices), shape=(len(self.inverse),) * 2)
+        lower = sparse.csr_array((pull, *indices), shape=(len(self.root),) * 2)
         both = lower + lower.T
         return sparse.csr_array(both - sparse.diags_array(both.sum(axis=1)))
 
     @property
     def arrays(self) -> tuple[np.ndarray, ...]:
-        return self.starts, self.columns, self.blocks, self.inverse
+        return self.starts, self.columns, self.blocks, self.root
 
 
 class Multigrid:
@@ -82,7 +82,7 @@ class Multigrid:
             self._levels.append(_Level.of(ends, blocks, n_node))
         self._dense = _dense(ends, blocks, n_node) if n_node <= _DENSE else None
         self._modes = np.empty((0, 0))
-        self.calibrate(np.ones(self._levels[0].inverse.shape[:2]), np.ones_like)
+        self.calibrate(np.ones(self._levels[0].root.shape[:2]), np.ones_like)
 
     def calibrate(self, mass: np.ndarray, gain: Callable[[np.ndarray], np.ndarray]) -> None:
         """Approximate gain(μ) / μ instead of 1 / μ, for the modes with L v = μ · mass · v.
@@ -106,10 +106,11 @@ class Multigrid:
         if level is self._levels[-1] and self._dense is not None:
             return (self._modes @ (b.ravel() @ self._modes)).reshape(b.shape)
         x, residual = np.zeros_like(b), np.zeros_like(b)
-        _descend(*level.arrays, b, x, residual, stokes)
+        _sweep(*level.arrays, b.copy(), x, residual, True, stokes)
         if (step := level.interpolation) is not None:
             x += step @ (self.solve(step.T @ residual, depth + 1) / level.gain)
-        _ascend(*level.arrays, b.copy(), x, stokes)
+        residual[:] = b
+        _sweep(*level.arrays, residual, x, residual, False, stokes)
         x *= level.gain
         return x
 
@@ -143,75 +144,64 @@ def _interpolation(graph: sparse.csr_array) -> sparse.csr_array | None:
     return step
 
 
-def _invert(blocks: np.ndarray) -> np.ndarray:
-    """Invert positive definite blocks in place, by Gauss–Jordan elimination on all at once."""
+def _inverse_root(blocks: np.ndarray) -> np.ndarray:
+    """Triangular F with FᵀF = D⁻¹ for each block D, by elimination on all blocks at once."""
     a = np.ascontiguousarray(blocks.transpose(1, 2, 0))
+    root = np.eye(len(a))[:, :, None].repeat(len(blocks), axis=2)
     for k in range(len(a)):
-        pivot = a[k, k].copy()
-        if not (pivot > 0.0).all():
+        if not (a[k, k] > 0.0).all():
             raise np.linalg.LinAlgError("its matrix is not positive definite")
-        a[k, k] = 1.0
-        a[k] /= pivot
-        for i in set(range(len(a))) - {k}:
-            factor = a[i, k].copy()
-            a[i, k] = 0.0
+        for i in range(k + 1, len(a)):
+            factor = a[i, k] / a[k, k]
             a[i] -= factor * a[k]
-    blocks[:] = a.transpose(2, 0, 1)
-    return blocks
+            root[i] -= factor * root[k]
+        root[k] /= np.sqrt(a[k, k])
+    return np.ascontiguousarray(root.transpose(2, 0, 1))
+
+
+@njit(inline="always")
+def _divide(root: np.ndarray, b: np.ndarray, x: np.ndarray, i: int, n: int) -> None:
+    """x[i] = D⁻¹b[i]."""
+    for k in range(n):
+        x[i, k] = 0.0
+    for k in range(n):
+        along = 0.0
+        for m in range(k + 1):
+            along += root[i, k, m] * b[i, m]
+        for m in range(k + 1):
+            x[i, m] += root[i, k, m] * along
 
 
 @njit(cache=True, nogil=True, fastmath={"contract"})
-def _descend(
+def _sweep(
     starts: np.ndarray,
     columns: np.ndarray,
     blocks: np.ndarray,
-    inverse: np.ndarray,
+    root: np.ndarray,
     b: np.ndarray,
     x: np.ndarray,
-    residual: np.ndarray,
+    pushed: np.ndarray,
+    forward: bool,
     stokes: tuple[int, ...],
 ) -> None:
-    """Gauss–Seidel from zero: x = (D + E)⁻¹b, which leaves the residual −Eᵀx."""
-    n = len(stokes)
-    left = np.empty(n)
-    for i in range(len(b)):
-        for k in range(n):
-            left[k] = b[i, k]
-        for e in range(starts[i], starts[i + 1]):
-            for k in range(n):
-                for m in range(n):
-                    left[k] -= blocks[e, k, m] * x[columns[e], m]
-        for k in range(n):
-            for m in range(n):
-                x[i, k] += inverse[i, k, m] * left[m]
-        for e in range(starts[i], starts[i + 1]):
-            for k in range(n):
-                for m in range(n):
-                    residual[columns[e], k] -= blocks[e, m, k] * x[i, m]
+    """One Gauss–Seidel sweep, which also subtracts Eᵀx from `pushed`, and overwrites b.
 
-
-@njit(cache=True, nogil=True, fastmath={"contract"})
-def _ascend(
-    starts: np.ndarray,
-    columns: np.ndarray,
-    blocks: np.ndarray,
-    inverse: np.ndarray,
-    b: np.ndarray,
-    x: np.ndarray,
-    stokes: tuple[int, ...],
-) -> None:
-    """Gauss–Seidel backwards: x ← (D + Eᵀ)⁻¹(b − E x). Overwrites b."""
+    Forward, x = (D + E)⁻¹b, whose residual is −Eᵀx. Backward, with b itself as `pushed`,
+    x ← (D + Eᵀ)⁻¹(b − E x).
+    """
     n = len(stokes)
-    for i in range(len(b) - 1, -1, -1):
+    for turn in range(len(b)):
+        i = turn if forward else len(b) - 1 - turn
         for e in range(starts[i], starts[i + 1]):
             for k in range(n):
+                pulled = 0.0
                 for m in range(n):
-                    b[i, k] -= blocks[e, k, m] * x[columns[e], m]
-        for k in range(n):
-            x[i, k] = 0.0
-            for m in range(n):
-                x[i, k] += inverse[i, k, m] * b[i, m]
+                    pulled += blocks[e, k, m] * x[columns[e], m]
+                b[i, k] -= pulled
+        _divide(root, b, x, i, n)
         for e in range(starts[i], starts[i + 1]):
             for k in range(n):
+                push = 0.0
                 for m in range(n):
-                    b[columns[e], k] -= blocks[e, m, k] * x[i, m]
+                    push += blocks[e, m, k] * x[i, m]
+                pushed[columns[e], k] -= push

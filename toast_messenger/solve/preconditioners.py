@@ -39,9 +39,17 @@ def split(system: System, z_order: np.ndarray, budget: float) -> Preconditioner:
         return _without_split(system, "memory ran out. Lower preconditioner_memory")
     except np.linalg.LinAlgError as error:
         return _without_split(system, f"{error}. Check the noise model and the pointing weights")
-    # Noise that L knows nothing of, such as a common mode, lowers the eigenvalues by its ratio.
-    floor = max(1.0, _SPLIT_FLOOR * built.peak) / system.peak
-    return Preconditioner("split", built.apply, floor, sees_stripes=True)
+    return Preconditioner("split", built.apply, _split_floor(system, built), sees_stripes=True)
+
+
+def _split_floor(system: System, built: Split) -> float:
+    """The least eigenvalue of BA that the stopping rule reckons with.
+
+    Cells, and noise that L knows nothing of, lower it. Composite pointing can hide modes from A
+    that L sees, which leaves only the floor of M⁻¹.
+    """
+    modelled = 0.0 if system.composite else _SPLIT_FLOOR * built.peak / 4**built.level
+    return max(1.0, modelled) / system.peak
 
 
 def split_pays(system: System) -> bool:

@@ -89,10 +89,6 @@ def _assemble(system: System, z_order: np.ndarray, budget: float) -> Laplacian:
                     laplacian.add_block(block, z_order[block.slots])
         if all(ranks.everyone(system.comm, enough)):
             break
-    with ranks.together(system.comm):
-        if system.prior is not None:  # a regulariser's weight on constant maps
-            weight = np.maximum(system.prior(np.ones(system.shape), 1.0), 0.0)
-            laplacian.add_diagonal(weight[:, :width, None] * np.eye(width), z_order)
     return laplacian
 
 
