@@ -148,7 +148,9 @@ class Streams:
     def checksum(self) -> int:
         """Changes with the boresight, the times and the flags."""
         arrays = [*self.shared.values(), *self.spans.values()]
-        arrays += self.detdata.get(self.inputs.det_flags or "", {}).values()
+        keys = [key for extension in self.inputs.extensions for key in extension.detdata_keys]
+        for key in (self.inputs.det_flags or "", *keys):
+            arrays += self.detdata.get(key, {}).values()
         return sum(zlib.crc32(np.ascontiguousarray(array).data) for array in arrays)
 
     def release(self, detdata: bool = True) -> None:

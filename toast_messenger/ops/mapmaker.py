@@ -13,6 +13,7 @@ from ..solve import plan
 from .base.signals import SignalOperator
 from .base.solving import SolvingOperator
 from .base.splits import SplitOperator
+from .base.terms import TermOperator
 
 _NO_EFFECT = {
     "convergence",
@@ -90,10 +91,12 @@ class MessengerMapMaker(SignalOperator, SplitOperator, SolvingOperator):
 
     def _signature(self) -> str:
         """Changes with any trait that the pointing or the weights depend on."""
-        names = sorted(set(SplitOperator.class_trait_names()) - {"name"})
-        return repr([self._setting(name) for name in names])
+        names = {*SplitOperator.class_trait_names(), *TermOperator.class_trait_names()}
+        return repr([self._setting(name) for name in sorted(names - {"name", "gap_filled"})])
 
     def _provides(self) -> dict[str, list[str]]:
         labels = [selection.label for selection in self._named_selections()]
         names = [self._map_name(label, key) for label in labels for key in self._signals()]
-        return {"global": [key for name in names for key in self._product_keys(name)]}
+        provided = self._term_products(names)
+        provided["global"] += [key for name in names for key in self._product_keys(name)]
+        return provided

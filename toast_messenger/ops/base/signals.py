@@ -7,10 +7,10 @@ from toast.observation import default_values as defaults
 from toast.traits import Float, Unicode
 
 from ...io.reading import Request
-from .reading import ReadingOperator
+from .terms import TermOperator
 
 
-class SignalOperator(ReadingOperator):
+class SignalOperator(TermOperator):
     det_data = Unicode(defaults.det_data, help="Observation detdata key for the timestream data")
     cooling_start = Float(
         None,
