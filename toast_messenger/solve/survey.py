@@ -49,7 +49,8 @@ class Survey:
             for array, part in zip(sums, parts, strict=True):
                 add_rows(array, block.slots, part)
         self.peak = max(self.peak, block.weight.peak)
-        self.sees_mean = self.sees_mean or block.pointing.sees_mean()
+        hidden = any(term.takes_offsets for term in block.terms)
+        self.sees_mean = self.sees_mean or (block.pointing.sees_mean() and not hidden)
         self.composite |= block.pointing.n_component > 1
         self.terms.append(block.terms)
         self.blocks.append(block)
@@ -66,7 +67,8 @@ def _pixel_weights(
     pointing, weight = block.pointing, block.weight
     width = pointing.nnz * (pointing.nnz + 1) // 2
     hits, binning, n_good = block.zero_map(1), block.zero_map(width), 0
-    same = pointing.n_component == 1 and np.array_equal(weight.tau, weight.white)
+    plain = pointing.n_component == 1 and not block.terms
+    same = plain and np.array_equal(weight.tau, weight.white)
     white = binning if same else block.zero_map(width)
     for s in range(rows.start, rows.stop):
         good, factor = weight.good(s), weight.bin_weight(s)
@@ -74,5 +76,6 @@ def _pixel_weights(
         pointing.add_hits(s, good, hits[:, 0])
         pointing.add_blocks(s, factor, binning, split=True)
         if not same:
-            pointing.add_blocks(s, factor * (weight.tau[s] / weight.white[s]), white, split=False)
+            variance = weight.white[s] + sum(term.variance(s) for term in block.terms)
+            pointing.add_blocks(s, factor * (weight.tau[s] / variance), white, split=False)
     return n_good, hits, binning, white
