@@ -58,7 +58,9 @@ class FourierWeight(Weight):
         self, rows: slice, modes: np.ndarray, lam: float, tod: np.ndarray, keep: bool
     ) -> None:
         weighted = scratch("weighted", modes.shape, complex) if keep else modes
-        _weigh(modes, self.spectrum[rows], self.tau[rows] * self.n_fft, 1.0 / lam, weighted)
+        if keep:
+            np.copyto(weighted, modes)
+        _weigh(weighted.view(float), self.spectrum[rows], self.tau[rows] * self.n_fft, 1.0 / lam)
         ducc0.fft.c2r(weighted, axes=(1,), lastsize=self.n_fft, forward=False, out=tod)
 
     def chi2(self, rows: slice, modes: np.ndarray) -> float:
@@ -69,13 +71,14 @@ class FourierWeight(Weight):
 
 
 @njit(cache=True, nogil=True, error_model="numpy")
-def _weigh(
-    modes: np.ndarray, spectrum: np.ndarray, tau: np.ndarray, heat: float, out: np.ndarray
-) -> None:
-    for s in range(len(modes)):
-        for k in range(modes.shape[1]):
-            weight = 1.0 / (tau[s] * (1.0 + (spectrum[s, k] - 1.0) * heat))
-            out[s, k] = complex(modes[s, k].real * weight, modes[s, k].imag * weight)
+def _weigh(parts: np.ndarray, spectrum: np.ndarray, tau: np.ndarray, heat: float) -> None:
+    """In place and on real and imaginary `parts`, which lets the compiler use vectors."""
+    for s in range(len(parts)):
+        row, ratio, white = parts[s], spectrum[s], tau[s]
+        for k in range(ratio.size):
+            weight = 1.0 / (white * (1.0 + (ratio[k] - 1.0) * heat))
+            row[2 * k] *= weight
+            row[2 * k + 1] *= weight
 
 
 @njit(cache=True, nogil=True, error_model="numpy", fastmath={"reassoc"})

@@ -6,6 +6,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from ..threads import scratch
 from . import kernels
 from .index import PixelIndex
 
@@ -43,10 +44,14 @@ class Pointing:
 
     def gather(self, rows: slice, sky: np.ndarray, tod: np.ndarray) -> None:
         """tod = P sky for the streams `rows`; tod may be longer than they are."""
-        tod.fill(0.0)
-        for out, s in zip(tod, range(rows.start, rows.stop), strict=True):
-            for c in range(self.n_component):
-                kernels.gather(self.pixel[s, c], self.weights[s, c], self.scale[s, c], sky, out)
+        n_sample = self.pixel.shape[2]
+        tod[:, n_sample:] = 0.0
+        for row, s in zip(tod, range(rows.start, rows.stop), strict=True):
+            kernels.gather(self.pixel[s, 0], self.weights[s, 0], self.scale[s, 0], sky, row)
+            for c in range(1, self.n_component):
+                part = scratch("component", (n_sample,))
+                kernels.gather(self.pixel[s, c], self.weights[s, c], self.scale[s, c], sky, part)
+                row[:n_sample] += part
 
     def scatter(self, rows: slice, tod: np.ndarray, sky: np.ndarray) -> None:
         """sky += Pᵀ tod for the streams `rows`."""

@@ -7,6 +7,7 @@ import numpy as np
 from numba import njit
 
 _FAST = {"contract", "nsz"}
+_LANES = 4
 
 
 @njit(inline="always")
@@ -18,14 +19,14 @@ def _gather(
         value = 0.0
         for k in range(nnz):
             value += weights[np.uint64(i * nnz + k)] * sky[at + np.uint64(k)]
-        tod[i] += scale * value
+        tod[i] = scale * value
 
 
 @njit(cache=True, nogil=True, fastmath=_FAST)
 def gather(
     pixel: np.ndarray, weights: np.ndarray, scale: float, sky: np.ndarray, tod: np.ndarray
 ) -> None:
-    """tod += P sky."""
+    """tod = P sky."""
     if sky.shape[1] == 3:
         _gather(pixel, weights.ravel(), scale, sky.ravel(), tod, 3)
     elif sky.shape[1] == 2:
@@ -34,15 +35,35 @@ def gather(
         _gather(pixel, weights.ravel(), scale, sky.ravel(), tod, 1)
 
 
+@njit(cache=True, nogil=True, fastmath=_FAST)
+def _deposit(
+    pixel: np.ndarray,
+    weights: np.ndarray,
+    scale: float,
+    tod: np.ndarray,
+    sky: np.ndarray,
+    nnz: int,
+    i: int,
+) -> None:
+    at, value = np.uint64(pixel[np.uint64(i)]) * np.uint64(nnz), scale * tod[np.uint64(i)]
+    for k in range(nnz):
+        sky[at + np.uint64(k)] += weights[np.uint64(i * nnz + k)] * value
+
+
 @njit(inline="always")
 def _scatter(
     pixel: np.ndarray, weights: np.ndarray, scale: float, tod: np.ndarray, sky: np.ndarray, nnz: int
 ) -> None:
-    for i in range(pixel.size):
-        at = np.uint64(pixel[i]) * np.uint64(nnz)
-        value = scale * tod[i]
-        for k in range(nnz):
-            sky[at + np.uint64(k)] += weights[np.uint64(i * nnz + k)] * value
+    """Neighbours in time share a pixel, and each sum would wait for the last to be stored.
+
+    So the stream is taken at several places in turn, after the few samples that are left over.
+    """
+    stride = pixel.size // _LANES
+    for i in range(_LANES * stride, pixel.size):
+        _deposit(pixel, weights, scale, tod, sky, nnz, i)
+    for i in range(stride):
+        for lane in range(_LANES):
+            _deposit(pixel, weights, scale, tod, sky, nnz, i + lane * stride)
 
 
 @njit(cache=True, nogil=True, fastmath=_FAST)
