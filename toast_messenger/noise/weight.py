@@ -1,7 +1,7 @@
 """What the linear system needs from a noise model: the weight Gᵀ W(λ) G, and extra unknowns."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from typing import Any
 
 import numpy as np
@@ -97,6 +97,10 @@ class Term(ABC):
     def prior(self, a: np.ndarray, lam: float) -> np.ndarray | float:
         """The unknowns' inverse prior covariance times a, on the scale of W(λ)."""
         return 0.0
+
+    def guess(self, weight: Weight, signal: Callable[[int, np.ndarray], None]) -> np.ndarray | None:
+        """Where the unknowns start and their prior is centred, if not at zero."""
+        return None
 
     def variance(self, s: int) -> np.ndarray | float:
         """The white noise that the unknowns stand for in each of stream s's good samples."""
