@@ -1,0 +1,110 @@
+"""Simulate a ground survey with TOAST, map it, and compare the three solvers.
+
+Leaves the FITS maps, the report and demo.png in the output folder.
+"""
+
+import argparse
+import time
+import warnings
+from pathlib import Path
+from typing import Any
+
+import healpy as hp
+import numpy as np
+from matplotlib import colormaps
+from matplotlib.figure import Figure
+
+import toast_messenger as tm
+from workflows import workloads
+
+RACE: dict[str, dict[str, Any]] = {
+    "accelerated (default)": {"tolerance": 1e-3},
+    "messenger 16×10": {"solver": "messenger", "cooling": "16x10"},
+    "pcg": {"solver": "pcg"},
+}
+
+
+def intensity(product: Any) -> np.ndarray:
+    """The first column of a PixelData over the whole sphere, in µK."""
+    dist = product.distribution
+    values = np.zeros((dist.n_submap, dist.n_pix_submap))
+    values[dist.local_submaps] = product.data[..., 0]
+    return 1e6 * values.ravel()
+
+
+def race(survey: workloads.Workload, seen: np.ndarray, iter_max: int) -> dict[str, np.ndarray]:
+    """Each solver's (passes, error) at every iterate. The error is in I, less its mean."""
+    pointing = {"pixel_pointing": survey.pixels, "stokes_weights": survey.weights}
+    tm.BuildTemplates(name="race", cooling="16x10", **pointing).apply(survey.data)
+    shared = {"templates": "race_templates", "output_dir": None, "iter_max": iter_max}
+    tm.SolveTemplates(name="exact", tolerance=1e-5, **shared).apply(survey.data)
+    exact = intensity(survey.data["exact_map"])[seen]
+    noise = np.std(exact - 1e6 * survey.sky[0, seen])
+    curves = {}
+    for label, traits in RACE.items():
+        points: list[tuple[int, float]] = []
+
+        def watch(now: tm.Iterate, points: list[tuple[int, float]] = points) -> None:
+            points.append((now.passes, float(np.std(intensity(now.map)[seen] - exact) / noise)))
+
+        tm.SolveTemplates(name="race", callback=watch, **shared, **traits).apply(survey.data)
+        curves[label] = np.array(points).T
+    return curves
+
+
+def draw(maps: dict[str, np.ndarray], seen: np.ndarray, curves: dict[str, np.ndarray]) -> Figure:
+    nside = hp.npix2nside(seen.size)
+    directions = np.array(hp.pix2vec(nside, np.flatnonzero(seen), nest=True))
+    centre = directions.mean(axis=1) / np.linalg.norm(directions.mean(axis=1))
+    width = 2.05 * np.degrees(np.arccos((centre @ directions).min()))
+    view = hp.projector.GnomonicProj(hp.vec2dir(centre, lonlat=True), xsize=400, reso=width * 0.15)
+    pixel = hp.vec2pix(nside, *view.xy2vec(*view.ij2xy()), nest=True).reshape(400, 400)
+    pixel = pixel[seen[pixel].any(axis=1)][:, seen[pixel].any(axis=0)]
+
+    figure = Figure(figsize=(12, 6.6), layout="constrained")
+    axes = figure.subplots(2, 3)
+    sky = maps["Input"]
+    residuals = {f"{name} − input": maps[name] - sky for name in list(maps)[1:]}
+    colours, panels = colormaps["RdBu_r"].with_extremes(bad="0.85"), [*axes[0], *axes[1, 1:]]
+    for ax, (title, values) in zip(panels, (maps | residuals).items(), strict=True):
+        picture = np.where(seen, values - np.median(values[seen]), np.nan)[pixel]
+        top = 3 * np.std((values if title.startswith("Binned") else sky)[seen])
+        drawn = ax.imshow(picture, origin="lower", cmap=colours, vmin=-top, vmax=top)
+        ax.set(title=title, xticks=[], yticks=[], xlabel=f"rms {np.std(values[seen]):,.0f} µK")
+        figure.colorbar(drawn, ax=ax, shrink=0.8, pad=0.02).ax.set_title("I [µK]", fontsize=9)
+    for label, (passes, error) in curves.items():
+        axes[1, 0].loglog(np.maximum(passes, 1), error, label=label)
+    axes[1, 0].axhline(0.01, color="0.6", linestyle=":")
+    axes[1, 0].set(xlabel="passes", ylabel="error / map noise", ylim=(1e-4, None))
+    axes[1, 0].legend(fontsize=8, loc="lower right")
+    return figure
+
+
+def main(argv: list[str] | None = None) -> None:
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--out", type=Path, default=Path("demo_out"), help="the output folder")
+    parser.add_argument("--scale", type=float, default=1.0, help="samples, in units of 3 million")
+    parser.add_argument("--iter_max", type=int, default=200, help="where the slow solvers give up")
+    args = parser.parse_args(argv)
+
+    print("Simulating a ground survey")
+    survey, began = workloads.ground(args.scale), time.perf_counter()
+    print("Mapping it (the first run also compiles the kernels)")
+    tm.MessengerMapMaker(
+        name="ml", pixel_pointing=survey.pixels, stokes_weights=survey.weights, output_dir=args.out
+    ).apply(survey.data)
+    print(f"That took {time.perf_counter() - began:.1f} s. Comparing the three solvers")
+
+    data = survey.data
+    seen = intensity(data["ml_rcond"]) > 1e6 * 0.1
+    with warnings.catch_warnings():
+        warnings.filterwarnings("ignore", ".*not converged")  # as the picture will show
+        curves = race(survey, seen, args.iter_max)
+    maps = {"Input": 1e6 * survey.sky[0], "Binned": intensity(data["ml_binmap"])}
+    maps["Messenger"] = intensity(data["ml_map"])
+    draw(maps, seen, curves).savefig(args.out / "demo.png", dpi=80)
+    print(f"Wrote {args.out / 'demo.png'} and the maps beside it")
+
+
+if __name__ == "__main__":
+    main()
