@@ -1,7 +1,9 @@
-"""Progress on rank 0: a bar on a terminal, and a log line now and then in a batch job."""
+"""What a run tells its user: progress on rank 0, and warnings."""
 
 import sys
 import time
+import traceback
+import warnings
 from typing import Any
 
 from toast.utils import Logger
@@ -10,7 +12,17 @@ from tqdm import tqdm
 _LOG_SECONDS = 10.0
 
 
+def warn(message: str) -> None:
+    """A RuntimeWarning that points at the user's own line."""
+    frames = [frame for frame, _ in traceback.walk_stack(sys._getframe())]
+    packages = [frame.f_globals.get("__name__", "").partition(".")[0] for frame in frames]
+    outside = (i for i, name in enumerate(packages, 1) if name not in ("toast", "toast_messenger"))
+    warnings.warn(message, RuntimeWarning, stacklevel=next(outside, 2))
+
+
 class Progress:
+    """A bar on a terminal, and a log line now and then in a batch job."""
+
     def __init__(self, comm: Any, title: str, total: int, unit: str, shown: bool = True) -> None:
         """`comm` is a toast.Comm."""
         self._title, self._total, self._unit = title, total, unit

@@ -217,6 +217,7 @@ class Reading:
     def _require_samples(self, comm: ranks.Comm, selection: Selection, intake: Intake) -> None:
         if ranks.total(comm, intake.survey.n_good) == 0:
             split = f" in split {selection.label!r}" if selection.label else ""
+            split += f", with {len(self.skipped)} observations unreadable" if self.skipped else ""
             raise ValueError(
                 f"{self._name!r} found no good sample{split}. Check the choice of detectors, the "
                 "flag masks, the view, the noise model's weights, and that a WCS covers the scan."

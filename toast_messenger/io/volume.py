@@ -3,12 +3,13 @@
 from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
+from unittest import mock
 
 import h5py
 import numpy as np
 import toast
 from toast.intervals import IntervalList
-from toast.io import load_hdf5
+from toast.io import load_hdf5, observation_hdf_load
 from toast.mpi import MPI
 from toast.observation import default_values as defaults
 
@@ -73,7 +74,7 @@ def open_observation(path: Path, comm: Any, detdata: Sequence[str]) -> Any:
     with ranks.together(comm.comm_group):
         if comm.group_size > 1 and comm.group_rank == 0:  # TOAST would leave the others waiting
             _read_alone(str(path), None, **nothing)
-    ob = load_hdf5(str(path), comm, force_serial=True, **nothing)
+    ob = _load(str(path), comm, **nothing)
     ob.loader = VolumeLoader(path, detdata)
     return ob
 
@@ -91,4 +92,15 @@ def share_out(paths: Sequence[Path], n_group: int) -> list[list[Path]]:
 
 def _read_alone(path: str, detectors: Sequence[str] | None, **what: Any) -> Any:
     alone = toast.Comm(world=None if MPI is None else MPI.COMM_SELF)
-    return load_hdf5(path, alone, detectors=detectors, force_serial=True, **what)
+    return _load(path, alone, detectors=detectors, **what)
+
+
+def _load(path: str, comm: Any, **what: Any) -> Any:
+    """TOAST 3.0.6 cannot load what it saved with no plain metadata, such as a satellite's."""
+    strict = observation_hdf_load.load_meta_object
+
+    def lenient(group: Any) -> Any:
+        return strict(group) if len(group) or len(group.attrs) else {}
+
+    with mock.patch.object(observation_hdf_load, "load_meta_object", lenient):
+        return load_hdf5(path, comm, force_serial=True, **what)

@@ -1,7 +1,6 @@
 """Operators that solve templates for a map."""
 
 import time
-import warnings
 from dataclasses import dataclass
 from functools import partial
 from typing import Any
@@ -13,7 +12,7 @@ from ... import ranks
 from ...io import findings
 from ...io.checkpoint import Checkpoint
 from ...io.products import Products, read_sky
-from ...io.progress import Progress
+from ...io.progress import Progress, warn
 from ...io.reading import TemplateSet
 from ...io.z_order import z_order
 from ...solve import driver, plan
@@ -23,9 +22,6 @@ from ...solve.report import Report
 from ...solve.state import Outcome, Problem, State
 from .strict import Amount, Choice, Count, Schedule
 from .writing import WritingOperator
-
-_CALLER = 9
-"""Frames from a warning up through TOAST's timing wrappers to whoever called `apply`."""
 
 
 @dataclass(frozen=True)
@@ -105,7 +101,7 @@ class SolvingOperator(WritingOperator):
                     checkpoint.remove()
         for name, report in zip(sets, reports, strict=True):
             for message in report.warnings if data.comm.world_rank == 0 else []:
-                warnings.warn(f"{name}: {message}", RuntimeWarning, stacklevel=_CALLER)
+                warn(f"{name}: {message}")
         if failure is not None:
             raise failure
 
