@@ -13,32 +13,47 @@ class Report:
     """What `data["{name}_report"]` holds, and `{name}_report.json`."""
 
     converged: bool
+    """Whether `error` reached `tolerance`."""
     outcome: str
     """converged, iter_max, stagnated, diverged or stopped."""
     solver: str
+    """As the trait."""
     preconditioner: str
+    """The one that was used: binned or split."""
     iterations: int
+    """Steps taken from the starting map."""
     passes: int
     """Trips through the timestreams' pointing and FFTs made by the solve."""
     error: float
-    """The estimated error left, as a fraction of the map's noise."""
+    """A bound on the error left, as a fraction of the map's noise."""
     tolerance: float
+    """As the trait."""
     chi2: float
+    """(d − Pm)ᵀN⁻¹(d − Pm) of the last map."""
     dof: int
+    """Good samples less unknowns."""
     history: dict[str, list[float]]
-    """For each iterate, the start first: lambda, residual, chi2, error and passes."""
+    """A list under each of lambda, residual, chi2, error and passes, with the start first. The
+    residual is √(rᵀBr / unknowns), B the preconditioner. χ² is always that at λ = 1; it is NaN
+    within a cooled level of conjugate gradients, and the error is infinite until λ is 1."""
     good_samples: int = 0
+    """Samples that went into the map."""
     off_map_samples: int = 0
+    """Unflagged samples that were cut because they lie off a WCS map."""
     cut_detectors: list[str] = field(default_factory=list)
+    """`observation/detector` for each that the noise model gives zero weight."""
     skipped_observations: dict[str, str] = field(default_factory=dict)
+    """Why each unreadable observation was left out."""
     unconstrained: list[str] = field(default_factory=list)
     """Modes that the data cannot measure, and that are set to zero."""
     timings: dict[str, float] = field(default_factory=dict)
-    """Seconds on rank 0."""
+    """Seconds spent on templates, preconditioner, iterations, products and writing."""
     warnings: list[str] = field(default_factory=list)
+    """The text of each warning that was raised."""
 
     @property
     def chi2_per_dof(self) -> float:
+        """Near 1 if the noise model and the pointing fit."""
         return self.chi2 / self.dof if self.dof > 0 else math.nan
 
     def to_json(self) -> str:

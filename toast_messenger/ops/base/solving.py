@@ -29,12 +29,19 @@ class Iterate:
     """What a callback is given, on every rank: the start first, then each iteration."""
 
     name: str
+    """The start of the products' keys, which tells splits apart."""
     iteration: int
+    """0 for the starting map."""
     lam: float
+    """The λ of the step that made this map; infinite for the start."""
     residual: float
+    """As in the report's history."""
     chi2: float
+    """As in the report's history."""
     error: float
+    """As in the report's history."""
     passes: int
+    """So far."""
     map: Any
     """PixelData, the callback's to keep."""
 
