@@ -52,13 +52,14 @@ def find_geometry(data: Any, inputs: Inputs) -> Geometry:
 def find_noise_range(data: Any, inputs: Inputs) -> NoiseRange:
     """Collective, over the noise models that are in memory."""
     lowest, peak, ratio = math.inf, 0.0, 1.0
-    for ob, _, spectrum in spectra(data, inputs):
-        top = spectrum.peak(padded_length(ob.n_all_samples))
-        lowest, peak, ratio = (
-            min(lowest, spectrum.tau),
-            max(peak, top),
-            max(ratio, top / spectrum.tau),
-        )
+    with ranks.together(data.comm.comm_world):
+        for ob, _, spectrum in spectra(data, inputs):
+            top = spectrum.peak(padded_length(ob.n_all_samples))
+            lowest, peak, ratio = (
+                min(lowest, spectrum.tau),
+                max(peak, top),
+                max(ratio, top / spectrum.tau),
+            )
     found = np.array(ranks.everyone(data.comm.comm_world, (lowest, peak, ratio)))
     lowest, (peak, ratio) = float(found[:, 0].min()), found[:, 1:].max(axis=0)
     if inputs.tau == "global":

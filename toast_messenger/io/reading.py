@@ -66,7 +66,7 @@ class Reading:
         began = time.perf_counter()
         with Progress(data.comm, f"{self._name}: reading", len(data.obs), "obs", whole) as progress:
             for ob in data.obs:
-                if whole and self._error is not None:
+                if whole and ranks.total(data.comm.comm_group, int(self._error is not None)):
                     break
                 with self._catching():
                     self._visit(data, ob, detectors, whole, load)

@@ -10,25 +10,15 @@ from ..io.inputs import Extension
 from ..io.intake import Mapping
 from ..io.reading import Request
 from ..solve import plan
+from .base.changeover import ChangeoverOperator
 from .base.signals import SignalOperator
 from .base.solving import SolvingOperator
 from .base.splits import SplitOperator
 from .base.terms import TermOperator
 
-_NO_EFFECT = {
-    "convergence",
-    "iter_min",
-    "keep_final_products",
-    "keep_solver_products",
-    "write_solver_products",
-    "reset_pix_dist",
-    "report_memory",
-}
-"""Traits of toast.ops.MapMaker that a script may keep when it changes over."""
-
 
 @trait_docs
-class MessengerMapMaker(SignalOperator, SplitOperator, SolvingOperator):
+class MessengerMapMaker(SignalOperator, SplitOperator, SolvingOperator, ChangeoverOperator):
     """Make the map m = (PᵀN⁻¹P)⁻¹PᵀN⁻¹d by the messenger-field method.
 
     It finds τ, builds the templates m_d(λ) in one trip through the data, and solves from them.
@@ -43,17 +33,6 @@ class MessengerMapMaker(SignalOperator, SplitOperator, SolvingOperator):
     mc_mode = Bool(False, help="Keep the pointing, weights and preconditioner for the next apply")
 
     _kept: tuple[str, dict[str, Mapping]] = ("", {})
-
-    def __init__(self, **kwargs: Any) -> None:
-        super().__init__(**{key: value for key, value in kwargs.items() if key not in _NO_EFFECT})
-
-    def __setattr__(self, key: str, value: Any) -> None:
-        if key not in _NO_EFFECT:
-            super().__setattr__(key, value)
-
-    @classmethod
-    def _tolerated(cls) -> set[str]:
-        return _NO_EFFECT
 
     def _signals(self) -> list[str]:
         return list(dict.fromkeys([self.det_data, *map(str, self.extra_det_data)]))

@@ -12,7 +12,7 @@ from toast.traits import Unicode, trait_docs
 from .. import ranks
 from ..io.noise import NoiseReader
 from ..io.overview import sample_rate
-from .base.strict import Choice, Count, StrictOperator
+from .base.strict import Choice, DetectorMask, StrictOperator
 
 
 @trait_docs
@@ -30,7 +30,7 @@ class MessengerTau(StrictOperator):
     )
     noise_model = Unicode(defaults.noise_model, help="Observation key of the noise model")
     times = Unicode(defaults.times, help="Observation shared key for timestamps")
-    det_mask = Count(defaults.det_mask_nonscience, help="Bit mask that cuts whole detectors")
+    det_mask = DetectorMask(defaults.det_mask_nonscience, help="Bit mask that cuts whole detectors")
 
     def __init__(self, **kwargs: Any) -> None:
         super().__init__(**kwargs)

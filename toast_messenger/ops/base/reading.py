@@ -14,7 +14,7 @@ from ...io.beam import PointingSource, SingleBeam
 from ...io.inputs import Extension, Inputs
 from ...io.intake import Selection
 from ...io.reading import Reading, Request
-from .strict import Choice, Count, StrictOperator
+from .strict import Choice, Count, DetectorMask, StrictOperator
 
 _FROM_BINNING = (
     "pixel_pointing",
@@ -48,7 +48,7 @@ class ReadingOperator(StrictOperator):
     times = Unicode(defaults.times, help="Observation shared key for timestamps")
     noise_model = Unicode(defaults.noise_model, help="Observation key of the noise model")
     det_data_units = Unit(defaults.det_data_units, help="Units of the maps")
-    det_mask = Count(defaults.det_mask_nonscience, help="Bit mask that cuts whole detectors")
+    det_mask = DetectorMask(defaults.det_mask_nonscience, help="Bit mask that cuts whole detectors")
     det_flags = Unicode(
         defaults.det_flags, allow_none=True, help="Observation detdata key for flags"
     )

@@ -35,13 +35,9 @@ class StrictOperator(Operator):
     def translate(cls, props: dict[str, Any]) -> dict[str, Any]:
         """TOAST calls this with the entries of a config file."""
         props = super().translate(props)
-        for key in props.keys() - set(cls.class_trait_names()) - cls._tolerated():
+        for key in props.keys() - set(cls.class_trait_names()):
             raise cls._unknown(key)
         return props
-
-    @classmethod
-    def _tolerated(cls) -> set[str]:
-        return set()
 
     @classmethod
     def _unknown(cls, key: str) -> Exception:
@@ -93,6 +89,22 @@ class Count(AtLeast, Int):
 
 class Amount(AtLeast, Float):
     pass
+
+
+class DetectorMask(Count):
+    """At its default it gets on with any other operator in a Pipeline.
+
+    A Pipeline refuses operators whose `det_mask` differ. TOAST's MapMaker has none, and most
+    operators have another default than BinMap's, so changing over would break those Pipelines.
+    """
+
+    class _Agreeable(int):
+        def __ne__(self, other: object) -> bool:
+            return False
+
+    def validate(self, obj: Any, value: Any) -> int:
+        value = super().validate(obj, value)
+        return self._Agreeable(value) if value == self.default_value else value
 
 
 class Schedule(Unicode):

@@ -1,0 +1,48 @@
+"""Scripts and configs written for toast.ops.MapMaker, with only the class changed."""
+
+import pytest
+import toast
+from toast.traits import TraitError
+
+import toast_messenger as tm
+from tests import sims
+
+
+def test_a_pipeline_and_a_dumped_config_change_over_by_one_line(tmp_path):
+    sim = sims.ground(alpha=1.0)
+    sim.map(name="direct")
+    binning = toast.ops.BinMap(
+        name="binning", pixel_pointing=sim.pixels, stokes_weights=sim.weights
+    )
+    offset = toast.templates.Offset(name="offset")
+    matrix = toast.ops.TemplateMatrix(name="matrix", templates=[offset])
+    theirs = toast.ops.MapMaker(
+        name="ml", binning=binning, template_matrix=matrix, output_dir=str(tmp_path)
+    )
+    parts = [offset, sim.pixels.detector_pointing, sim.pixels, sim.weights, binning, matrix, theirs]
+    config = toast.config.build_config(parts)
+    config["operators"]["ml"]["class"] = "toast_messenger.MessengerMapMaker"
+    ours = toast.traits.create_from_config(config).operators.ml
+
+    assert ours.det_mask == binning.det_mask > sim.pixels.detector_pointing.det_mask
+    toast.ops.Pipeline(operators=[sim.pixels.detector_pointing, ours]).apply(sim.data)
+    sims.assert_same_map(sim.data, "ml", "direct", 1e-9)
+
+    config["operators"]["ml"]["tolerence"] = {"value": "0.1", "type": "float"}
+    with pytest.raises(TraitError, match="Did you mean 'tolerance'"):
+        toast.traits.create_from_config(config)
+
+
+def test_shared_traits_have_toasts_defaults():
+    ours = tm.MessengerMapMaker()
+    for theirs in (toast.ops.MapMaker(), toast.ops.BinMap()):
+        shared = set(theirs.trait_names()) & set(ours.trait_names()) - {"name"}
+        assert len(shared) > 12
+        assert {k: getattr(ours, k) for k in shared} == {k: getattr(theirs, k) for k in shared}
+
+
+def test_what_would_change_the_map_is_refused():
+    tm.MessengerMapMaker(convergence=1e-9, mask=None, map_binning=toast.ops.BinMap(enabled=False))
+    for traits in ({"mask": "galaxy"}, {"map_binning": toast.ops.BinMap()}, {"save_cleaned": True}):
+        with pytest.raises(TraitError, match=f"{next(iter(traits))} is not supported"):
+            tm.MessengerMapMaker(**traits)
