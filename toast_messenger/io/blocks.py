@@ -45,7 +45,7 @@ def make_block(
     weight = make_weight(streams, detectors, good, lowest_tau, group)
     block = Block(streams.name, detectors, pointing, weight)
     with ranks.together(group):
-        for extension in streams.inputs.extensions if detectors else []:
+        for extension in streams.inputs.extensions if detectors or weight.comm is not None else []:
             extension.attach(streams, block)
     return block
 

@@ -8,6 +8,7 @@ import numpy as np
 from .. import ranks
 from .block import Block, over_streams
 from .exchange import Exchange, add_rows
+from .guesses import add_guesses
 from .survey import Survey, grow
 
 BINNED = math.inf
@@ -44,6 +45,7 @@ class Templates:
             self.chi2 += chi2
             for lam, part in maps.items():
                 add_rows(self.maps[lam], block.slots, part)
+        self.chi2 += add_guesses(block, signal, self.maps[BINNED], list(a.values()))
 
     def sum_over_ranks(self, exchange: Exchange) -> None:
         """Call once, after the last block."""
