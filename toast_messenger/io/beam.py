@@ -14,6 +14,7 @@ from toast.pointing_utils import center_offset_lonlat
 from ..pointing.compact import Component
 from ..solve.system import Prior
 from .geometry import Geometry
+from .shortcuts import Shortcut, car_pixels
 
 
 class PointingSource:
@@ -73,20 +74,17 @@ class Beam:
         self._tag = tag
         self.pixels = self._private(pixel_pointing)
         self.weights = self._private(stokes_weights)
+        self._healpix = Shortcut(self.pixels, "pixels")
+        self.stokes = Shortcut(self.weights, "weights")
+        """Called with the data and the detectors, it gives each one's Stokes weights."""
 
     def expand(self, data: Any, detectors: list[str], geometry: Geometry) -> Iterator[Component]:
         """Arrays that are valid until the next call."""
-        detdata = data.obs[0].detdata
         if geometry.wcs is None:
-            self.pixels.apply(data, detectors=detectors, use_accel=False)
-            pixels: Iterator[np.ndarray] = (detdata[self.pixels.pixels][det] for det in detectors)
+            pixels = self._healpix(data, detectors)
         else:
-            pixels = (self._flat_pixels(data, *at, geometry) for at in self.lonlat(data, detectors))
+            pixels = (self._flat_pixels(data, q, geometry) for q in self.quats(data, detectors))
         return zip(pixels, self.stokes(data, detectors), strict=True)
-
-    def stokes(self, data: Any, detectors: list[str]) -> Iterator[np.ndarray]:
-        self.weights.apply(data, detectors=detectors, use_accel=False)
-        return (data.obs[0].detdata[self.weights.weights][det] for det in detectors)
 
     def quats(self, data: Any, detectors: list[str]) -> Iterator[np.ndarray]:
         pointing = self.pixels.detector_pointing
@@ -109,10 +107,13 @@ class Beam:
             return np.zeros(ob.n_local_samples, bool)
         return (ob.shared[pointing.shared_flags].data & pointing.shared_flag_mask) != 0
 
-    def _flat_pixels(
-        self, data: Any, lon: np.ndarray, lat: np.ndarray, geometry: Geometry
-    ) -> np.ndarray:
-        pixels = geometry.flat_pixels(*geometry.wcs.wcs_world2pix(lon, lat, 0))
+    def _flat_pixels(self, data: Any, quats: np.ndarray, geometry: Geometry) -> np.ndarray:
+        def general(some: np.ndarray) -> np.ndarray:
+            lon, lat = self.wcs_lonlat(data, some)
+            return geometry.flat_pixels(*geometry.wcs.wcs_world2pix(lon, lat, 0))
+
+        fixed = self.pixels.center_offset is None and self.pixels.coord_frame != "AZEL"
+        pixels = car_pixels(quats, geometry, general) if fixed else general(quats)
         pixels[self.invalid(data)] = -1
         return pixels
 
