@@ -67,8 +67,8 @@ def plot_chi2(
     least = min(report.chi2 for report in reports.values()) if least is None else least
     for label, report in reports.items():
         passes, chi2 = (np.array(report.history[key], float) for key in ("passes", "chi2"))
-        shown = chi2 > least
-        ax.loglog(np.maximum(passes[shown], 1), chi2[shown] / least - 1, label=label)
+        shown = (chi2 > least) & (passes > 0)
+        ax.loglog(passes[shown], chi2[shown] / least - 1, label=label)
     ax.set(xlabel="passes", ylabel="χ² / least χ² − 1")
     ax.legend(fontsize=9)
     return cast(Figure, ax.figure)

@@ -15,58 +15,63 @@ from .bounds import wants_bounds
 from .geometry import OFF_MAP, Geometry
 
 
-class CompositeSource(PointingSource):
+class SeveralBeams(PointingSource):
+    """Pencil beams, each with a gain and, if `bilinear`, shared among its four nearest pixels."""
+
     regularization = 0.0
 
-    def prior(self, survey: Any) -> Prior | None:
-        return Roughness(survey, self.regularization) if self.regularization else None
-
-
-class SeveralBeams(CompositeSource):
-    """Pencil beams, each with a gain."""
-
-    def __init__(self, pairs: Sequence[tuple[Any, Any]], gains: Sequence[float]) -> None:
+    def __init__(
+        self, pairs: Sequence[tuple[Any, Any]], gains: Sequence[float], bilinear: bool = False
+    ) -> None:
         """Each pair is a pixel operator and a weights operator."""
         super().__init__([Beam(*pair, tag=f"{c}_") for c, pair in enumerate(pairs)])
-        self.n_component, self._gains = len(pairs), list(gains)
+        self._gains, self._bilinear = list(gains), bilinear
+        self.n_component = len(pairs) * (4 if bilinear else 1)
         _require_equal("Stokes mode", [beam.weights.mode for beam in self.beams])
         _require_equal("IAU trait", [getattr(beam.weights, "IAU", False) for beam in self.beams])
         _require_equal("pixelisation", [_pixelisation(beam.pixels) for beam in self.beams])
 
     def expand(self, data: Any, detectors: list[str]) -> Iterator[list[Component]]:
-        beams = [beam.expand(data, detectors, self.geometry) for beam in self.beams]
-        for parts in zip(*beams, strict=True):
-            yield [(pixels, g * w) for g, (pixels, w) in zip(self._gains, parts, strict=True)]
+        parts = _interpolated if self._bilinear else _nearest
+        beams = [parts(beam, data, detectors, self.geometry) for beam in self.beams]
+        for of_detector in zip(*beams, strict=True):
+            pairs = zip(self._gains, of_detector, strict=True)
+            yield [(pixels, gain * w) for gain, components in pairs for pixels, w in components]
+
+    def prior(self, survey: Any) -> Prior | None:
+        return Roughness(survey, self.regularization) if self.regularization else None
 
 
-class BilinearBeam(CompositeSource):
-    """One pencil beam, shared among the four nearest pixels."""
+def _nearest(
+    beam: Beam, data: Any, detectors: list[str], geometry: Geometry
+) -> Iterator[list[Component]]:
+    return ([part] for part in beam.expand(data, detectors, geometry))
 
-    n_component = 4
 
-    def __init__(self, pixel_pointing: Any, stokes_weights: Any) -> None:
-        super().__init__([Beam(pixel_pointing, stokes_weights)])
+def _interpolated(
+    beam: Beam, data: Any, detectors: list[str], geometry: Geometry
+) -> Iterator[list[Component]]:
+    invalid = beam.invalid(data)
+    pairs = zip(beam.quats(data, detectors), beam.stokes(data, detectors), strict=True)
+    for quats, stokes in pairs:
+        usable = ~invalid & (np.einsum("ij,ij->i", quats, quats) > 0.5)  # zero outside a view
+        safe = np.where(usable[:, None], quats, [0.0, 0.0, 0.0, 1.0])
+        pixels, shares = _corners(beam, data, safe, geometry)
+        pixels[:, ~usable] = -1
+        stokes = stokes.reshape(len(quats), -1)
+        yield [(at, share[:, None] * stokes) for at, share in zip(pixels, shares, strict=True)]
 
-    def expand(self, data: Any, detectors: list[str]) -> Iterator[list[Component]]:
-        beam = self.beams[0]
-        invalid = beam.invalid(data)
-        pairs = zip(beam.quats(data, detectors), beam.stokes(data, detectors), strict=True)
-        for quats, stokes in pairs:
-            usable = ~invalid & (np.einsum("ij,ij->i", quats, quats) > 0.5)  # zero outside a view
-            pixels, shares = self._corners(data, np.where(usable[:, None], quats, [0, 0, 0, 1.0]))
-            pixels[:, ~usable] = -1
-            stokes = stokes.reshape(len(quats), -1)
-            yield [(at, share[:, None] * stokes) for at, share in zip(pixels, shares, strict=True)]
 
-    def _corners(self, data: Any, quats: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        geometry = self.geometry
-        if geometry.nside is not None:
-            theta, phi, _ = qa.to_iso_angles(quats)
-            return bilinear_healpix(theta, phi, geometry.nside, geometry.nest)
-        column, row = geometry.wcs.wcs_world2pix(*self.beams[0].wcs_lonlat(data, quats), 0)
-        pixels, shares = bilinear_grid(column, row, geometry.shape)
-        pixels[pixels < 0] = OFF_MAP
-        return pixels, shares
+def _corners(
+    beam: Beam, data: Any, quats: np.ndarray, geometry: Geometry
+) -> tuple[np.ndarray, np.ndarray]:
+    if geometry.nside is not None:
+        theta, phi, _ = qa.to_iso_angles(quats)
+        return bilinear_healpix(theta, phi, geometry.nside, geometry.nest)
+    column, row = geometry.wcs.wcs_world2pix(*beam.wcs_lonlat(data, quats), 0)
+    pixels, shares = bilinear_grid(column, row, geometry.shape)
+    pixels[pixels < 0] = OFF_MAP
+    return pixels, shares
 
 
 def _pixelisation(op: Any) -> str:

@@ -2,7 +2,7 @@
 
 from toast.traits import trait_docs
 
-from ..io.composite import BilinearBeam
+from ..io.composite import SeveralBeams
 from .base.composite import AveragingOperator
 
 
@@ -14,5 +14,5 @@ class BilinearPointing(AveragingOperator):
     noise and spreads along the scans. It works for WCS and HEALPix.
     """
 
-    def _components(self) -> BilinearBeam:
-        return BilinearBeam(*self._beam())
+    def _components(self) -> SeveralBeams:
+        return SeveralBeams([self._beam()], [1.0], bilinear=True)

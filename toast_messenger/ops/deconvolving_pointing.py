@@ -2,7 +2,7 @@
 
 import numpy as np
 from astropy import units as u
-from toast.traits import List, Quantity, trait_docs
+from toast.traits import Bool, List, Quantity, trait_docs
 
 from ..io.composite import SeveralBeams
 from ..pointing.beam import elliptical_gaussian, offset_quats
@@ -30,6 +30,11 @@ class DeconvolvingPointing(AveragingOperator):
         help="The width of the round Gaussian beam left in the map; by default fwhm_minor",
     )
     nodes = Count(7, help="Pencil beams along each axis of the Gaussian that is deconvolved")
+    bilinear = Bool(
+        False,
+        help="Interpolate each pencil beam between four pixels, at four times the cost. Needed "
+        "under strong 1/f noise, where the steps between pixels would undo the deconvolution",
+    )
 
     def _components(self) -> SeveralBeams:
         widths = [self.fwhm_major, self.fwhm_minor, self.fwhm_kept]
@@ -41,7 +46,7 @@ class DeconvolvingPointing(AveragingOperator):
             raise ValueError("give either offsets and gains, or fwhm_major and fwhm_minor")
         turns = offset_quats(*offsets.T).tolist()
         beams = [self._turned_beam(rotation=turn, frame="detector") for turn in turns]
-        return SeveralBeams(beams, gains.tolist())
+        return SeveralBeams(beams, gains.tolist(), self.bilinear)
 
     def _listed(self) -> tuple[np.ndarray, np.ndarray]:
         try:

@@ -13,9 +13,9 @@ class Roughness:
 
     For positive gains that sum to one, mᵀRm / ε is the variance of the map under each sample's
     beam, over τ, summed over samples. A constant costs nothing, so large scales keep their
-    amplitude even where 1/f noise leaves them little weight. In white noise a mode that the
-    beam scales by b comes back scaled by b² / (b² + ε (1 − b²)). For ε ≤ 1, A + R ≤ M still,
-    so the messenger step stays stable.
+    amplitude even where 1/f noise leaves them little weight. A mode that the beam scales by b,
+    and that has the noise N, comes back scaled by b² / (b² + ε (1 − b²) N/τ). For ε ≤ 1,
+    A + R ≤ M still, so the messenger step stays stable.
     """
 
     def __init__(self, survey: Survey, strength: float) -> None:

@@ -9,7 +9,7 @@ import traitlets
 from toast.ops import Operator, PointingDetectorSimple
 from toast.traits import Instance
 
-from ...io.composite import CompositeSource
+from ...io.composite import SeveralBeams
 from ..second_beam import PointingSecondBeam
 from .strict import Amount, StrictOperator
 
@@ -17,10 +17,10 @@ from .strict import Amount, StrictOperator
 class CompositeOperator(StrictOperator):
     """Applying one only checks it: the operator that it is given to expands the pointing."""
 
-    def _components(self) -> CompositeSource:
+    def _components(self) -> SeveralBeams:
         raise NotImplementedError
 
-    def _source(self) -> CompositeSource:
+    def _source(self) -> SeveralBeams:
         try:
             return self._components()
         except ValueError as error:
@@ -68,8 +68,8 @@ class AveragingOperator(OneBeamOperator):
 
     regularization = Amount(
         0.0,
-        help="ε from 0 to 1. A mode that the pointing scales by b is recovered to the fraction "
-        "b² / (b² + ε (1 − b²)), so 0 is unbiased and larger values amplify less noise",
+        help="ε from 0 (unbiased) to 1. A mode that the pointing scales by b, and that has the "
+        "noise N, is recovered to the fraction b² / (b² + ε (1 − b²) N / τ)",
     )
 
     @traitlets.validate("regularization")
@@ -78,7 +78,7 @@ class AveragingOperator(OneBeamOperator):
             raise traitlets.TraitError(f"regularization={proposal['value']} must be at most 1.")
         return proposal["value"]
 
-    def _source(self) -> CompositeSource:
+    def _source(self) -> SeveralBeams:
         source = super()._source()
         source.regularization = self.regularization
         return source
