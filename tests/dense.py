@@ -99,7 +99,7 @@ class Toy:
 
     def bridged_weight(self, lam=1.0):
         """GᵀW(λ)G on the good samples, by explicit inversion."""
-        weight, parts = self.block().weight, []
+        weight, parts = self.block().at(lam).weight, []
         for s, good in enumerate(self.good):
             g = matrix_of(weight.bridges[s].apply, weight.n_fft)[:, np.flatnonzero(good)]
             t = weight.tau[s] * np.eye(weight.n_fft)

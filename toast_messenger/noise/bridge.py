@@ -38,6 +38,23 @@ def find_gaps(good: np.ndarray, n_fft: int) -> np.ndarray:
     return np.stack([starts, stops - starts], axis=1)
 
 
+def straightened(spectrum: np.ndarray) -> np.ndarray | None:
+    """N/τ cut down to f⁻² below its knee, with the same variance; None if it is no steeper.
+
+    Under steeper noise the fill extrapolates slopes. That is best for the map, but puts so much
+    weight on the edge samples that the plain messenger step hardly moves their pixels.
+    """
+    limit = 2.0 + (_knee(spectrum) / np.arange(1, spectrum.size)) ** 2
+    if np.all(spectrum[1:] <= 1.001 * limit):
+        return None
+    kept = np.minimum(spectrum[1:], limit)
+    return np.append(spectrum[0] + 2.0 * np.sum(spectrum[1:] - kept), kept)
+
+
+def _knee(spectrum: np.ndarray) -> int:
+    return max(1, int(np.argmax(spectrum < 2.0))) if spectrum.min() < 2.0 else spectrum.size
+
+
 @dataclass
 class Bridge:
     """G for one stream."""
@@ -60,9 +77,8 @@ class Bridge:
         """`spectrum` is N/τ for each mode of a real FFT of length n_fft."""
         gaps = find_gaps(good, n_fft)
         order = np.append(np.argsort(gaps[:-1, 1], kind="stable"), len(gaps) - 1)
-        knee = max(1, int(np.argmax(spectrum < 2.0))) if spectrum.min() < 2.0 else spectrum.size
         room = _room(gaps, np.argsort(order), n_fft)[order]
-        windows = _windows(gaps[order, 1], room, n_fft / (2 * np.pi * knee))
+        windows = _windows(gaps[order, 1], room, n_fft / (2 * np.pi * _knee(spectrum)))
         covariance = ducc0.fft.c2r(spectrum.astype(complex), lastsize=n_fft, forward=False, inorm=2)
         places, profile = _profiles(gaps[order, 1], windows, covariance)
         return cls(np.column_stack([gaps[order], places]), windows, profile)

@@ -1,13 +1,15 @@
 """Noise that is stationary and independent between streams: diagonal in frequency."""
 
+import copy
 from collections.abc import Iterator, Sequence
+from functools import cached_property
 
 import ducc0
 import numpy as np
 from numba import njit
 
 from ..threads import scratch
-from .bridge import Bridge, padded_length
+from .bridge import Bridge, padded_length, straightened
 from .spectrum import Spectrum
 from .weight import Weight
 
@@ -34,6 +36,23 @@ class FourierWeight(Weight):
             self.spectrum[s] = ratio * (self.white[s] / self.tau[s])
             self.bridges.append(Bridge.build(good[s], ratio, self.n_fft))
         self.peak = float(self.spectrum.max(initial=1.0))
+
+    def cooled(self) -> Weight:
+        return self if self.coupled else self._straight or self
+
+    @cached_property
+    def _straight(self) -> Weight | None:
+        """A copy with straight bridges, unless these are straight already."""
+        bridges = list(self.bridges)
+        for s, spectrum in enumerate(self.spectrum):
+            gentle = straightened(spectrum.astype(float) * (self.tau[s] / self.white[s]))
+            if gentle is not None:
+                bridges[s] = Bridge.build(self.good(s), gentle, self.n_fft)
+        if all(new is old for new, old in zip(bridges, self.bridges, strict=True)):
+            return None
+        other = copy.copy(self)
+        vars(other).update(bridges=bridges, _straight=None)
+        return other
 
     def batches(self, rows: slice) -> Iterator[slice]:
         for start in range(rows.start, rows.stop, _BATCH):

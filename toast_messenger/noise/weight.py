@@ -62,6 +62,10 @@ class Weight(ABC):
     def step_weight(self, s: int) -> np.ndarray:
         """Stream s's part of a diagonal D ≥ GᵀW(λ)G, which keeps the messenger step stable."""
 
+    def cooled(self) -> "Weight":
+        """The weight for λ > 1, which may have another G. The ranks of `comm` choose alike."""
+        return self
+
     def bin_weight(self, s: int) -> np.ndarray:
         """Stream s's part of T⁻¹, zero where it is flagged."""
         return self.good(s) / self.tau[s]

@@ -1,7 +1,7 @@
 """The unit of work: some streams of one observation, with their pointing and noise weight."""
 
 from collections.abc import Callable, Iterable, Iterator, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import partial
 from typing import Any, TypeVar
 
@@ -25,6 +25,11 @@ class Block:
     terms: list[Term] = field(default_factory=list)
     slots: np.ndarray = field(default_factory=lambda: np.empty(0, np.uint32))
     """Where each of `pointing.pixels` lies in the rank's maps. `Survey.add` sets it."""
+
+    def at(self, lam: float) -> "Block":
+        """The block to use at a cooling level: this one, unless its gaps are filled otherwise."""
+        weight = self.weight if lam == 1.0 or self.terms else self.weight.cooled()
+        return self if weight is self.weight else replace(self, weight=weight)
 
     def zero_map(self, width: int | None = None) -> np.ndarray:
         return np.zeros((self.pointing.pixels.size, width or self.pointing.nnz))

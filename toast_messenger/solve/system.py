@@ -75,18 +75,23 @@ class System:
     def apply_with_power(
         self, x: np.ndarray, lam: float, wanted: bool = True
     ) -> tuple[np.ndarray, float]:
-        """A(λ) x and, from the same forward FFT, xᵀA(1)x, which gives the true χ² at any λ."""
+        """A(λ) x and, in the same pass, xᵀA(1)x, which gives the true χ² at any λ."""
         out, power = np.zeros(self.size), 0.0
 
         def work(index: int, block: Block, rows: slice) -> tuple[np.ndarray, np.ndarray, float]:
             sky, result, power = self.sky(x).take(block.slots, axis=0), block.zero_map(), 0.0
+            cooled, a = block.at(lam), self.parts(index, x)
             for batch in block.weight.batches(rows):
                 tod = block.buffer(batch)
-                block.model(batch, sky, self.parts(index, x), tod)
-                modes = block.weight.forward(batch, tod)
-                power += block.weight.chi2(batch, modes) if wanted else 0.0
-                block.weight.backward(batch, modes, lam, tod, keep=False)
-                block.project(batch, tod, result, self.parts(index, out))
+                if wanted:
+                    block.model(batch, sky, a, tod)
+                    modes = block.weight.forward(batch, tod)
+                    power += block.weight.chi2(batch, modes)
+                if cooled is not block or not wanted:
+                    cooled.model(batch, sky, a, tod)
+                    modes = cooled.weight.forward(batch, tod)
+                cooled.weight.backward(batch, modes, lam, tod, keep=False)
+                cooled.project(batch, tod, result, self.parts(index, out))
             return block.slots, result, power
 
         with ranks.together(self.comm):
@@ -108,13 +113,16 @@ class System:
 
     @cached_property
     def step_blocks(self) -> PixelBlocks:
-        """M with the weight that bridges put on their edge samples, so that M ≥ A(λ)."""
+        """M with the weight that bridges put on their edge samples, so that M ≥ A(λ).
+
+        The cooled bridges' weight serves at λ = 1 too, where N⁻¹ hardly sees what the others add.
+        """
         packed = np.zeros_like(self.survey.binning)
 
         def work(_: int, block: Block, rows: slice) -> tuple[np.ndarray, np.ndarray]:
-            part = block.zero_map(packed.shape[1])
+            part, weight = block.zero_map(packed.shape[1]), block.at(np.inf).weight
             for s in range(rows.start, rows.stop):
-                block.pointing.add_blocks(s, block.weight.step_weight(s), part, split=True)
+                block.pointing.add_blocks(s, weight.step_weight(s), part, split=True)
             return block.slots, part
 
         with ranks.together(self.comm):

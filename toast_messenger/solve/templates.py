@@ -30,7 +30,7 @@ class Templates:
         self.chi2 = 0.0
 
     def add(self, survey: Survey, block: Block, signal: Signal) -> None:
-        """Accumulate one of the survey's blocks. All levels share one forward FFT."""
+        """Accumulate one of the survey's blocks. Levels with the same G share a forward FFT."""
         a = {lam: [np.zeros(term.size) for term in block.terms] for lam in self.maps}
 
         def work(_: int, block: Block, rows: slice) -> tuple[dict[float, np.ndarray], float]:
@@ -80,10 +80,18 @@ def _filter(
         binned = data * weight.bin_weight(s)
         block.pointing.scatter(slice(s, s + 1), binned[None], maps[BINNED])
     tod[:, weight.n_sample :] = 0.0
-    weight.bridge(rows, tod)
-    modes = weight.forward(rows, tod)
-    chi2 = weight.chi2(rows, modes)
-    for lam in list(maps)[1:]:
-        weight.backward(rows, modes, lam, tod, keep=lam != 1.0)
-        block.project(rows, tod, maps[lam], a[lam])
-    return chi2
+
+    def add_levels(block: Block, levels: list[float], tod: np.ndarray) -> float:
+        block.weight.bridge(rows, tod)
+        modes = block.weight.forward(rows, tod)
+        chi2 = block.weight.chi2(rows, modes)
+        for lam in levels:
+            block.weight.backward(rows, modes, lam, tod, keep=lam != levels[-1])
+            block.project(rows, tod, maps[lam], a[lam])
+        return chi2
+
+    levels = list(maps)[1:]
+    if (cooled := block.at(levels[0])) is not block:
+        add_levels(cooled, levels[:-1], tod.copy())
+        levels = levels[-1:]
+    return add_levels(block, levels, tod)
