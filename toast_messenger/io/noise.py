@@ -1,6 +1,7 @@
 """TOAST noise models in, spectra and weights out."""
 
-from collections.abc import Mapping, Sequence
+from collections import Counter
+from collections.abc import Container, Mapping, Sequence
 from contextlib import suppress
 from typing import Any
 
@@ -8,6 +9,7 @@ import numpy as np
 from astropy import units as u
 
 from .. import ranks
+from ..noise.correlated import CorrelatedWeight
 from ..noise.fourier import FourierWeight
 from ..noise.spectrum import Spectrum
 from ..noise.weight import Weight
@@ -36,23 +38,31 @@ class NoiseReader:
 
     def is_cut(self, det: str) -> bool:
         """TOAST marks a cut detector with a weight of zero."""
-        self._streams(det)
+        self.mixing(det)
         with np.errstate(all="ignore"), suppress(KeyError):
             return bool(self.model.detector_weight(det) == 0)
         return False
 
-    def spectrum(self, det: str) -> Spectrum:
-        """The detector's own total: Σ w² PSD over the streams that are mixed into it."""
-        parts = [self._stream(det, key, weight) for key, weight in self._streams(det).items()]
+    def spectrum(self, det: str, without: Container[str] = ()) -> Spectrum:
+        """Σ w² PSD over the streams that are mixed into the detector, but for some."""
+        mixed = self.mixing(det).items()
+        parts = [self.stream(det, key, weight) for key, weight in mixed if key not in without]
         total = Spectrum.sum(parts) if parts else None
         if total is None or not (total.power > 1e-300).all():
             raise self._error(det, "has a spectrum that is zero at some frequency")
         return total
 
     def tau(self, det: str) -> float:
-        return self.spectrum(det).tau
+        """From the stream that has the detector's name, if it has one: others may be shared."""
+        keys = self.mixing(det).keys()
+        return self.spectrum(det, keys - {det} if det in keys else ()).tau
 
-    def _streams(self, det: str) -> dict[str, float]:
+    def strongest(self, det: str) -> str:
+        """The stream that gives most of the detector's white noise."""
+        mixed = self.mixing(det)
+        return max(mixed, key=lambda key: self.stream(det, key, mixed[key]).tau)
+
+    def mixing(self, det: str) -> dict[str, float]:
         if det not in self.model.mixing_matrix:
             raise self._error(det, "lacks this detector")
         # CommonModeNoise leaves its stream, with no spectrum, in the model it was given as well.
@@ -65,7 +75,7 @@ class NoiseReader:
         except KeyError:
             return False
 
-    def _stream(self, det: str, key: str, weight: float) -> Spectrum:
+    def stream(self, det: str, key: str, weight: float) -> Spectrum:
         freq = self.model.freq(key).to_value(u.Hz).astype(float)
         psd = self.model.psd(key).to_value(self._units**2 * u.s).astype(float)
         zero = psd[(freq == 0) & np.isfinite(psd)].max(initial=0.0)
@@ -84,7 +94,9 @@ class NoiseReader:
 
 def is_mixed(streams: Streams) -> bool:
     """Whether these detectors may share noise with others, so that they are weighted together."""
-    return False
+    model = streams.meta.get(streams.inputs.noise_model)
+    mixing = getattr(model, "mixing_matrix", {}) if streams.inputs.correlated else {}
+    return any(w and key != d for d in streams.detectors for key, w in mixing.get(d, {}).items())
 
 
 def chosen_tau(streams: Streams, det: str, own: float, lowest: float) -> float:
@@ -107,6 +119,44 @@ def chosen_tau(streams: Streams, det: str, own: float, lowest: float) -> float:
 def make_weight(
     streams: Streams, detectors: Sequence[str], good: np.ndarray, lowest: float, group: ranks.Comm
 ) -> Weight:
-    spectra = [NoiseReader.of(streams).spectrum(det) for det in detectors]
-    pairs = zip(detectors, spectra, strict=True)
-    return FourierWeight(spectra, good, [chosen_tau(streams, d, s.tau, lowest) for d, s in pairs])
+    """With `group`, its ranks call this together and their detectors may share streams."""
+    shared = _shared_streams(streams, detectors, group) if streams.inputs.correlated else {}
+    spectra, taus = [], []
+    columns, coupling = {k: m for m, k in enumerate(shared)}, np.zeros((len(good), len(shared)))
+    with ranks.together(group):
+        for det, row in zip(detectors, coupling, strict=True):
+            noise = NoiseReader.of(streams)
+            spectra.append(noise.spectrum(det, shared))
+            taus.append(chosen_tau(streams, det, spectra[-1].tau, lowest))
+            for key in noise.mixing(det).keys() & shared.keys():
+                row[columns[key]] = noise.mixing(det)[key]
+    weight = (
+        CorrelatedWeight(spectra, coupling, list(shared.values()), good, taus, group)
+        if shared
+        else FourierWeight(spectra, good, taus)
+    )
+    if not all(ranks.everyone(group, len(detectors))):
+        weight.comm = group  # so that every rank keeps its block, and they stay in step
+    return weight
+
+
+def _shared_streams(
+    streams: Streams, detectors: Sequence[str], group: ranks.Comm
+) -> dict[str, Spectrum]:
+    """The streams that reach several of the group's detectors, the same on all its ranks.
+
+    T needs private noise, so a detector that has none makes its strongest stream private to
+    every detector that it reaches. Their spectra stay right; that stream's correlation is lost.
+    """
+    with ranks.together(group):
+        noise: Any = NoiseReader.of(streams) if detectors else None
+        mixing = {det: noise.mixing(det) for det in detectors}
+    reached = ranks.total(group, Counter(key for mixed in mixing.values() for key in mixed))
+    with ranks.together(group):
+        users = {key: det for det in detectors for key in mixing[det] if reached[key] > 1}
+        found = {key: noise.stream(det, key, 1.0) for key, det in users.items()}
+        bare = [det for det in detectors if mixing[det] and mixing[det].keys() <= users.keys()]
+        private = {noise.strongest(det) for det in bare}
+    private = private.union(*ranks.everyone(group, private))
+    found = {key: value for part in ranks.everyone(group, found) for key, value in part.items()}
+    return {key: found[key] for key in sorted(found.keys() - private) if found[key].power.any()}

@@ -1,0 +1,163 @@
+"""Noise that is correlated between streams: N(f) = D(f) + V E(f) Vᵀ."""
+
+from collections.abc import Callable, Iterator, Sequence
+
+import ducc0
+import numpy as np
+from scipy import sparse
+
+from .. import ranks
+from ..threads import scratch
+from .fourier import FourierWeight
+from .shared_bridge import SharedBridge
+from .spectrum import Spectrum
+from .woodbury import Covariance, Woodbury, summed
+
+_STEP = 0.04
+"""The change in any log spectrum that starts a new frequency bin."""
+_STRONGEST = 1e13
+"""The largest ratio of a mode to the private noise that float64 can subtract."""
+
+
+class CorrelatedWeight(FourierWeight):
+    """W(λ) = (T + (N − T)/λ)⁻¹ by the Woodbury identity, with T from D.
+
+    Construction and all methods that take a batch are collective over `comm`.
+    """
+
+    coupled = True
+
+    def __init__(
+        self,
+        spectra: Sequence[Spectrum],
+        coupling: np.ndarray,
+        shared: Sequence[Spectrum],
+        good: np.ndarray,
+        tau: Sequence[float] | None = None,
+        comm: ranks.Comm = None,
+    ) -> None:
+        """`spectra` (D) and `coupling` (V) are this rank's streams; `shared` (E) is all modes."""
+        super().__init__(spectra, good, tau)
+        self.clusters = [
+            Cluster(self, rows, coupling[rows][:, modes], [shared[m] for m in modes], good, among)
+            for rows, modes, among in _connected(coupling, comm)
+        ]
+        spread = any(cluster.comm is not None for cluster in self.clusters)
+        self.comm = comm if spread else None
+        self.peak += max((cluster.peak for cluster in self.clusters), default=0.0)
+        self._homes = {s: (c, i) for c in self.clusters for i, s in enumerate(c.rows)}
+
+    def batches(self, rows: slice) -> Iterator[slice]:
+        yield rows
+
+    def bridge(self, rows: slice, tod: np.ndarray) -> None:
+        self._in_place(lambda cluster, part: cluster.gaps.apply(part), tod)
+
+    def bridge_transpose(self, rows: slice, tod: np.ndarray) -> None:
+        self._in_place(lambda cluster, part: cluster.gaps.transpose(part), tod)
+
+    def forward(self, rows: slice, tod: np.ndarray) -> np.ndarray:
+        modes = _buffer("modes", len(tod), self.n_fft)
+        return ducc0.fft.r2c(tod, axes=(1,), out=modes) if len(tod) else modes
+
+    def backward(
+        self, rows: slice, modes: np.ndarray, lam: float, tod: np.ndarray, keep: bool
+    ) -> None:
+        weighted = self._weigh(modes, lam)
+        if len(tod):  # a rank with no streams only takes part in the sums
+            ducc0.fft.c2r(weighted, axes=(1,), lastsize=self.n_fft, forward=False, inorm=2, out=tod)
+
+    def chi2(self, rows: slice, modes: np.ndarray) -> float:
+        weighted = self._weigh(modes, 1.0)
+        single = [0, -1] if self.n_fft % 2 == 0 else [0]  # modes with no negative twin
+        twice = 2.0 * np.vdot(modes, weighted) - np.vdot(modes[:, single], weighted[:, single])
+        return float(twice.real) / self.n_fft
+
+    def step_weight(self, s: int) -> np.ndarray:
+        cluster, row = self._homes[s]
+        return cluster.gaps.bound(row)[: self.n_sample] / self.tau[s]
+
+    def _weigh(self, modes: np.ndarray, lam: float) -> np.ndarray:
+        weighted = _buffer("weighted", len(modes), self.n_fft)
+        for cluster in self.clusters:
+            if len(cluster.rows) == len(modes):
+                cluster.inverse(lam).solve(modes, weighted)
+            else:
+                weighted[cluster.rows] = cluster.inverse(lam).solve(modes[cluster.rows])
+        return weighted
+
+    def _in_place(self, work: Callable[["Cluster", np.ndarray], None], tod: np.ndarray) -> None:
+        for cluster in self.clusters:
+            if len(cluster.rows) == len(tod):
+                work(cluster, tod)
+            else:
+                work(cluster, part := tod[cluster.rows])
+                tod[cluster.rows] = part
+
+
+class Cluster:
+    """Streams that are joined by shared modes, and share none with any other stream.
+
+    Its spectra are held constant in bins so narrow that the map's variance does not notice.
+    """
+
+    def __init__(
+        self,
+        own: FourierWeight,
+        rows: np.ndarray,
+        coupling: np.ndarray,
+        shared: Sequence[Spectrum],
+        good: np.ndarray,
+        comm: ranks.Comm,
+    ) -> None:
+        self.rows, self.comm, self._tau = rows, comm, own.tau[rows]
+        private, n_fft = own.spectrum[rows], own.n_fft
+        reach = summed(comm, coupling.T**2 @ (1.0 / self._tau))[:, None]
+        modes = np.reshape([mode.modes(n_fft) for mode in shared], (len(shared), n_fft // 2 + 1))
+        modes = np.minimum(modes, _STRONGEST / reach)
+        self.peak = float(np.max(reach.T @ modes))
+        self.edges = edges = _bin_edges([*private, *(1.0 + reach * modes)], n_fft, comm)
+        private, modes = (
+            np.add.reduceat(spectra, edges[:-1], axis=1, dtype=float) / np.diff(edges)
+            for spectra in (private, modes)
+        )
+        self.noise = Covariance(private * self._tau[:, None], coupling, modes)
+        bridges = [own.bridges[s] for s in rows]
+        self.gaps = SharedBridge(bridges, good[rows], self.noise, edges, n_fft, comm)
+        self._inverses = {1.0: Woodbury(self.noise, edges, comm)}
+
+    def inverse(self, lam: float) -> Woodbury:
+        """W(λ), which is kept for λ = 1 and the latest other level."""
+        if lam not in self._inverses:
+            cooled = Woodbury(self.noise.cooled(self._tau, lam), self.edges, self.comm)
+            self._inverses = {1.0: self._inverses[1.0], lam: cooled}
+        return self._inverses[lam]
+
+
+def _buffer(name: str, n_stream: int, n_fft: int) -> np.ndarray:
+    return scratch(name, (n_stream, n_fft // 2 + 1), complex)
+
+
+def _connected(
+    coupling: np.ndarray, comm: ranks.Comm
+) -> Iterator[tuple[np.ndarray, np.ndarray, ranks.Comm]]:
+    """Each cluster's rows and modes, with `comm` if it has streams on several ranks."""
+    links = sparse.csr_array(coupling != 0, dtype=np.int32)
+    _, labels = sparse.csgraph.connected_components(ranks.total(comm, links.T @ links))
+    joined = np.diff(links.indptr) > 0
+    homes = np.full(len(coupling), -1)
+    homes[joined] = labels[links.indices[links.indptr[:-1][joined]]]
+    holders = ranks.total(comm, np.isin(np.arange(labels.max() + 1), homes).astype(int))
+    for label in [*np.flatnonzero(holders), -1]:
+        spread = label >= 0 and holders[label] > 1
+        if spread or label in homes:
+            rows, modes = np.flatnonzero(homes == label), np.flatnonzero(labels == label)
+            yield rows, modes, comm if spread else None
+
+
+def _bin_edges(spectra: Sequence[np.ndarray], n_fft: int, comm: ranks.Comm) -> np.ndarray:
+    change = np.zeros(n_fft // 2)
+    for spectrum in spectra:
+        np.maximum(change, np.abs(np.diff(np.log(spectrum))), out=change)
+    level = np.floor(np.cumsum(np.max(ranks.everyone(comm, change), axis=0)) / _STEP)
+    return np.r_[0, 1 + np.flatnonzero(np.diff(level, prepend=0.0)), change.size + 1]
