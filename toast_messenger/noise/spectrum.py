@@ -71,6 +71,8 @@ class Spectrum:
         level[1:-1] = np.median([level[:-2], level[1:-1], level[2:]], axis=0)  # notches, lines
         level = level[np.argmax(level[: _BANDS - 8]) :]  # a high-pass filter
         slope = 2.0 * np.diff(level)
+        if np.ptp(level[-5:]) < 0.6 and level[-1] > np.max(level[-12:]) - 20.0:
+            return float(2.0 ** level.min())  # two octaves of white noise, whatever lies below
         cliffs = np.flatnonzero(slope < -6.0)  # steeper than any atmosphere
         if cliffs.size:
             level, slope = level[: cliffs[0] + 1], slope[: cliffs[0]]

@@ -1,0 +1,89 @@
+"""A noise model learned from the timestreams."""
+
+from collections.abc import Sequence
+from typing import Any
+
+from astropy import units as u
+from toast.observation import default_values as defaults
+from toast.timing import function_timer
+from toast.traits import Bool, Unicode, trait_docs
+
+from .. import ranks
+from ..io.estimates import Estimator, NoPointing
+from ..io.inputs import Inputs
+from .base.strict import Count, DetectorMask, StrictOperator
+
+_READING = ("times", "det_mask", "det_flags", "det_flag_mask", "shared_flags", "shared_flag_mask")
+
+
+@trait_docs
+class EstimateNoise(StrictOperator):
+    """Fit N(f) = D(f) + V E(f) Vᵀ to each observation: private spectra, and a few shared modes.
+
+    The result is a `toast.noise.Noise` with a mixing matrix, which is saved with the observation.
+    A detector that is flagged, constant or has almost no good samples gets zero weight. Whatever
+    sky the data holds counts as noise, unless this is the mapmaker's `noise_estimator`.
+    """
+
+    out_model = Unicode(defaults.noise_model, help="Observation key for the model")
+    max_modes = Count(
+        16, help="The most shared modes to fit; 0 gives each detector's whole spectrum alone"
+    )
+    lines = Bool(True, help="Keep narrow lines, rather than smooth over them")
+    det_data = Unicode(defaults.det_data, help="Observation detdata key for the timestream data")
+    times = Unicode(defaults.times, help="Observation shared key for timestamps")
+    view = Unicode(None, allow_none=True, help="Use only the samples in these intervals")
+    det_mask = DetectorMask(defaults.det_mask_nonscience, help="Bit mask that cuts whole detectors")
+    det_flags = Unicode(
+        defaults.det_flags, allow_none=True, help="Observation detdata key for flags"
+    )
+    det_flag_mask = Count(defaults.det_mask_nonscience, help="Bit mask for detector sample flags")
+    shared_flags = Unicode(
+        defaults.shared_flags, allow_none=True, help="Observation shared key for telescope flags"
+    )
+    shared_flag_mask = Count(defaults.shared_mask_nonscience, help="Bit mask for telescope flags")
+
+    _error: Exception | None = None
+    _whole = False
+
+    def apply(self, data: Any, detectors: Sequence[str] | None = None, **kwargs: Any) -> Any:
+        self._error, self._whole = None, True
+        try:
+            return super().apply(data, detectors=detectors, **kwargs)
+        finally:
+            self._whole = False
+
+    @function_timer
+    def _exec(self, data: Any, detectors: Sequence[str] | None = None, **kwargs: Any) -> None:
+        traits = {name: getattr(self, name) for name in _READING}
+        inputs = Inputs(
+            NoPointing(self.view), [self.det_data], u.K, noise_model=self.out_model, **traits
+        )
+        estimator = Estimator(inputs, self.max_modes, self.lines)
+        try:
+            if detectors is not None and not self._whole:
+                raise ValueError(
+                    f"{self.name!r} needs all detectors at once. Apply it by itself, or give the "
+                    'Pipeline detector_sets=["ALL"].'
+                )
+            for ob in data.obs if self._error is None else []:
+                estimator.run(ob, lambda ob: ob.select_local_detectors(detectors, self.det_mask))
+        except Exception as error:
+            if data.comm.world_size == 1:
+                raise
+            self._error = self._error or error  # other groups learn of it in `_finalize`
+
+    def _finalize(self, data: Any, **kwargs: Any) -> None:
+        error, self._error = self._error, None
+        ranks.raise_on_all(data.comm.comm_world, error)
+
+    def _requires(self) -> dict[str, list[str]]:
+        needs = {
+            "shared": [self.times, self.shared_flags],
+            "detdata": [self.det_data, self.det_flags],
+            "intervals": [self.view],
+        }
+        return {kind: [key for key in keys if key] for kind, keys in needs.items()}
+
+    def _provides(self) -> dict[str, list[str]]:
+        return {"meta": [self.out_model]}
