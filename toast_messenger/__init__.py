@@ -11,6 +11,7 @@ from .ops.chi2_per_mode import Chi2PerMode
 from .ops.composite_pointing import CompositePointing
 from .ops.deconvolving_pointing import DeconvolvingPointing
 from .ops.differential_pointing import DifferentialPointing
+from .ops.estimate_noise import EstimateNoise
 from .ops.load_volume import LoadVolume
 from .ops.mapmaker import MessengerMapMaker
 from .ops.scan_composite import ScanComposite
@@ -28,6 +29,7 @@ __all__ = [
     "CompositePointing",
     "DeconvolvingPointing",
     "DifferentialPointing",
+    "EstimateNoise",
     "Iterate",
     "LoadVolume",
     "MessengerMapMaker",

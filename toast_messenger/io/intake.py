@@ -154,7 +154,7 @@ class Intake:
                 what = f"The pointing of observation {streams.name!r}"
                 require_memory(needed, what, OUT_OF_CORE, self._on_node)
         block = make_block(streams, self._noise.lowest_tau, self._tally, group)
-        if not block.detectors and block.weight.comm is None:
+        if not block.detectors and group is None:
             return None
         if isinstance(self.survey.blocks, RecomputeStore):
             self.survey.blocks.streams = streams

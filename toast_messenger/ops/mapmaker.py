@@ -11,14 +11,13 @@ from ..io.intake import Mapping
 from ..io.reading import Request
 from ..solve import plan
 from .base.changeover import ChangeoverOperator
-from .base.signals import SignalOperator
-from .base.solving import SolvingOperator
+from .base.rounds import RoundsOperator
 from .base.splits import SplitOperator
 from .base.terms import TermOperator
 
 
 @trait_docs
-class MessengerMapMaker(SignalOperator, SplitOperator, SolvingOperator, ChangeoverOperator):
+class MessengerMapMaker(SplitOperator, RoundsOperator, ChangeoverOperator):
     """Make the map m = (PᵀN⁻¹P)⁻¹PᵀN⁻¹d by the messenger-field method.
 
     It finds τ, builds the templates m_d(λ) in one trip through the data, and solves from them.
