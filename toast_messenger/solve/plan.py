@@ -20,7 +20,6 @@ class Options:
     cooling: Cooling = Cooling(auto=True)
     tolerance: float = 0.01
     iter_max: int = 100
-    rcond_threshold: float = 1e-8
     preconditioner: str = "auto"
     """One of "auto", "split" and "binned", for the accelerated solver."""
     budget: float = 4e9
