@@ -1,5 +1,6 @@
 import numpy as np
 import pytest
+from scipy.linalg import eigvalsh
 
 from tests import dense
 from tests.dense import Toy
@@ -35,7 +36,7 @@ def test_assembly_equals_the_explicit_differences(nnz, width):
 
 
 def test_cells_hold_the_sums_over_their_pixels():
-    blocks, _ = scans.crossed()
+    blocks, _ = scans.crossed(knee=0.1)  # a lag of one sample on any cells
     fine, coarse = assemble(blocks, 3), assemble(blocks, 3, limit=70)
     assert fine.level == 0 < coarse.level and coarse.links.size <= 70
     merge = np.kron(np.eye(144)[np.arange(144) >> 2 * coarse.level], np.eye(3))
@@ -51,3 +52,21 @@ def test_a_beam_split_in_two_gives_the_same_matrix():
     np.testing.assert_allclose(
         full(two.ends, two.blocks, 144), full(one.ends, one.blocks, 144), atol=1e-5
     )
+
+
+def test_skipping_samples_changes_little_on_large_cells():
+    blocks, _ = scans.crossed(24, nnz=1, dwell=9.0, knee=0.002)
+    laplacian, expected = Laplacian(1, 10**6), np.zeros((36, 36))
+    laplacian.level = 2
+    for block in blocks:
+        laplacian.add_block(block, block.pointing.pixels)
+        for s in range(3):
+            walk = Walk.of(block, s, 4)
+            p = np.eye(36)[block.pointing.pixels[block.pointing.pixel[s, 0, walk.times]] >> 4]
+            difference = np.roll(p, -walk.lag, axis=0) - p
+            distance = (np.roll(walk.times, -walk.lag) - walk.times) % block.weight.n_fft
+            expected += difference.T * (walk.stiffness * walk.lag / distance) @ difference
+            expected += walk.mass * p.T @ p
+            assert walk.stride > 1
+    found = full(laplacian.links.ends, laplacian.links.blocks, 36)
+    np.testing.assert_allclose(eigvalsh(found, expected), 1.0, atol=0.2)

@@ -39,11 +39,21 @@ class Laplacian:
         ends, blocks = np.empty((_CHUNK, 2), np.int64), np.empty((_CHUNK, width, width))
         level, spread = self.level, self._cells(z_order)
         for s in range(len(block.detectors)):
-            walk = Walk.of(block, s)
+            walk = Walk.of(block, s, 2**self.level)
             self.response += walk.response()
             self.peak = max(self.peak, float(block.weight.spectrum[s, 0]))
-            for *chain, share in _chains(block.pointing, s, walk.times):
-                model = walk.lag, block.weight.n_fft, share * walk.stiffness, share * walk.mass
+            # Skipping samples could leave L blind to a polarised direction that A sees.
+            stride = walk.stride if width == 1 else 1
+            for times, *chain, share in _chains(block.pointing, s, walk.times):
+                chain.insert(0, np.ascontiguousarray(times[::stride]))
+                share *= stride
+                model = (
+                    walk.lag,
+                    stride,
+                    block.weight.n_fft,
+                    share * walk.stiffness,
+                    share * walk.mass,
+                )
                 for first in range(0, chain[0].size, _CHUNK):
                     n = _link(*chain, first, *model, diagonal, ends, blocks, unrolled(width))
                     done = (
@@ -124,6 +134,7 @@ def _link(
     scales: np.ndarray,
     first: int,
     lag: int,
+    stride: int,
     n_fft: int,
     stiffness: float,
     mass: float,
@@ -137,9 +148,9 @@ def _link(
     A link across a gap is weaker by its length, as a random walk's is. Runs of samples that
     link the same two pixels are summed. Returns the number of runs in `ends` and `blocks`.
     """
-    n, count, lag = len(stokes), 0, min(lag, times.size)
+    n, count, skip = len(stokes), 0, min(lag // stride, times.size)
     for i in range(first, min(first + len(ends), times.size)):
-        t, later, earlier = times[i], times[i + lag - times.size], times[i - lag]
+        t, later, earlier = times[i], times[i + skip - times.size], times[i - skip]
         ahead = later - t + (n_fft if later <= t else 0)
         behind = t - earlier + (n_fft if t <= earlier else 0)
         pull = stiffness if ahead == lag else stiffness * lag / ahead

@@ -45,10 +45,10 @@ def split(system: System, z_order: np.ndarray, budget: float) -> Preconditioner:
 def _split_floor(system: System, built: Split) -> float:
     """The least eigenvalue of BA that the stopping rule reckons with.
 
-    Cells, and noise that L knows nothing of, lower it. Composite pointing can hide modes from A
+    Noise that L knows nothing of lowers it. Composite pointing can hide modes from A
     that L sees, which leaves only the floor of M⁻¹.
     """
-    modelled = 0.0 if system.composite else _SPLIT_FLOOR * built.peak / 4**built.level
+    modelled = 0.0 if system.composite else _SPLIT_FLOOR * built.peak
     return max(1.0, modelled) / system.peak
 
 

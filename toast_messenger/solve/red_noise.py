@@ -10,7 +10,9 @@ from .block import Block
 _LAG_AT_KNEE = 0.7
 """The lag in radians at the knee. Longer lags would blur the frequencies that matter."""
 _REACH = 2.0
-"""The most pixel boundaries that a lag may cross on average; more only adds links."""
+"""The most cell boundaries that a lag may cross on average; more only adds links."""
+_CELL = 1.0
+"""The radians at the knee that the scan may take to cross a cell."""
 _PROBE = 1 << 15
 """The samples of a stream from which the speed of its scan and its plate are judged."""
 WAVENUMBERS = np.geomspace(1e-5, 3.0, 64)
@@ -30,22 +32,38 @@ class Walk:
     """In radians a sample; zero for a stream that has none."""
     speed: float
     """Pixel boundaries crossed per sample."""
+    side: int = 1
+    """The side of L's cells, in pixels."""
 
     @classmethod
-    def of(cls, block: Block, s: int) -> "Walk":
+    def of(cls, block: Block, s: int, side: int = 1) -> "Walk":
         weight = block.weight
         times = np.flatnonzero(weight.good(s))
         spectrum = weight.spectrum[s] * np.float32(weight.tau[s] / weight.white[s])
         knee = 2.0 * math.pi * int(np.argmax(spectrum < 2.0)) / weight.n_fft
         pixel = block.pointing.pixel[s, 0].take(_middle(times))
         speed = (np.count_nonzero(pixel[1:] != pixel[:-1]) + 1) / max(pixel.size, 1)
-        return cls(times, float(weight.white[s]), spectrum, knee, speed)
+        return cls(times, float(weight.white[s]), spectrum, knee, speed, side)
 
     @property
     def lag(self) -> int:
-        """The lag of D, in good samples."""
-        lag = min(_LAG_AT_KNEE / (self.knee or math.inf), _REACH / self.speed, self.times.size / 4)
-        return max(1, round(lag))
+        """The lag of D, in good samples: a multiple of `stride`."""
+        return self.stride * max(1, round(self._best_lag / self.stride))
+
+    @property
+    def stride(self) -> int:
+        """A step between samples that still meets each cell several times; 1 on single pixels."""
+        return max(1, int(min(self.side / self.speed / 3, self._best_lag))) if self.side > 1 else 1
+
+    @property
+    def _best_lag(self) -> float:
+        at_knee = _LAG_AT_KNEE / (self.knee or math.inf)
+        return min(at_knee, _REACH * self.side / self.speed, self.times.size / 4)
+
+    @property
+    def smooth_level(self) -> int:
+        """The level of the largest cells within which the scan meets only white noise."""
+        return int(math.log2(max(1.0, _CELL * self.speed / self.knee))) if self.knee else 0
 
     @property
     def stiffness(self) -> float:

@@ -10,12 +10,14 @@ from .laplacian import Laplacian
 from .links import TooLarge
 from .multigrid import Multigrid
 from .pixel_blocks import unpack
-from .red_noise import plate_modulates
+from .red_noise import Walk, plate_modulates
 from .system import System
 
 _LEVELS = 4
 """All multigrid levels together may hold this many times the links allowed to the finest."""
 _FEWEST_LINKS = 64
+_MILD = 1e4
+"""Below this max N/τ, L on cells is as good as on pixels, and much cheaper."""
 
 
 class Split:
@@ -86,6 +88,8 @@ def _assemble(system: System, z_order: np.ndarray, budget: float) -> Laplacian:
         with ranks.together(system.comm):
             for block in system.survey.blocks:  # to the end, as fetching one may be collective
                 if enough := enough and (width == nnz or plate_modulates(block)):
+                    if system.peak < _MILD and block.detectors and laplacian.links.size == 0:
+                        laplacian.level = Walk.of(block, 0).smooth_level
                     laplacian.add_block(block, z_order[block.slots])
         if all(ranks.everyone(system.comm, enough)):
             break
