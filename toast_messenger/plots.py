@@ -19,11 +19,13 @@ from .solve.report import Report
 
 __all__ = ["image", "plot_chi2", "plot_chi2_per_mode", "plot_eigenmodes", "plot_map_sequence"]
 
+_PATCH_RADIUS = np.radians(45.0)
+
 
 def image(sky: Any, stokes: int = 0) -> np.ndarray:
     """One column of a PixelData as a picture, NaN where the map is empty. Collective.
 
-    A HEALPix map is drawn in the Mollweide projection. Every rank gets the whole map.
+    HEALPix is projected: a patch gnomonically, more by Mollweide. Every rank gets the whole map.
     """
     dist = sky.distribution
     values = np.full((dist.n_submap, dist.n_pix_submap), np.nan)
@@ -117,8 +119,28 @@ def _project(values: np.ndarray, dist: Any) -> np.ndarray:
     if hasattr(dist, "wcs"):
         return values.reshape(dist.wcs_shape)
     nside, nest = hp.npix2nside(values.size), getattr(dist, "nest", True)
+    seen = np.column_stack(hp.pix2vec(nside, np.flatnonzero(np.isfinite(values)), nest))
+    centre = seen.sum(axis=0)
+    centre /= np.linalg.norm(centre) or 1.0
+    radius = np.arccos(min((seen @ centre).min(initial=1.0), 1.0)) + hp.nside2resol(nside)
+    if centre.any() and radius < _PATCH_RADIUS:
+        return values[hp.vec2pix(nside, *_gnomonic(centre, radius), nest)]
+    theta, phi, inside = _mollweide()
+    return np.where(inside, values[hp.ang2pix(nside, theta, phi, nest)], np.nan)
+
+
+def _gnomonic(centre: np.ndarray, radius: float) -> np.ndarray:
+    """The direction, of shape (3, row, column), of each point of a picture of a patch."""
+    phi = np.arctan2(centre[1], centre[0])
+    west = np.array([np.sin(phi), -np.cos(phi), 0.0])
+    north = np.cross(west, centre)
+    y, x = np.meshgrid(*[np.tan(radius) * np.linspace(-1, 1, 400)] * 2, indexing="ij")
+    return centre[:, None, None] + np.multiply.outer(west, x) + np.multiply.outer(north, y)
+
+
+def _mollweide() -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """θ and φ of each point of a picture of the sphere, and whether it is on the sphere."""
     y, x = np.meshgrid(np.linspace(-1, 1, 400), np.linspace(-1, 1, 800), indexing="ij")
     inside, angle = x**2 + y**2 < 1, np.arcsin(y)
     sin_lat = np.clip((2 * angle + np.sin(2 * angle)) / np.pi, -1, 1)
-    lon = -np.pi * np.where(inside, x, 0.0) / np.cos(angle)
-    return np.where(inside, values[hp.ang2pix(nside, np.arccos(sin_lat), lon, nest)], np.nan)
+    return np.arccos(sin_lat), -np.pi * np.where(inside, x, 0.0) / np.cos(angle), inside

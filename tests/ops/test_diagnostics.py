@@ -87,6 +87,18 @@ def test_healpix_pictures_have_north_up_and_east_to_the_left(sim):
     assert plots.image(sim.data["sky"], 2)[395, 400] > 0.8
 
 
+def test_a_healpix_patch_fills_its_picture_the_same_way_up():
+    dist = toast.pixels.PixelDistribution(12 * 64**2, 1, np.arange(1), None)
+    dist.nest = False
+    sky = toast.pixels.PixelData(dist, np.float64, 2)
+    patch = hp.query_disc(64, hp.ang2vec(100.0, -40.0, lonlat=True), np.radians(10.0))
+    sky.data[0, patch] = np.column_stack(hp.pix2ang(64, patch, lonlat=True))
+    lon, lat = plots.image(sky, 0), plots.image(sky, 1)
+    assert np.isfinite(lon).mean() > 0.6
+    assert lon[200, 50] > 105 and lon[200, 350] < 95
+    assert lat[350, 200] > -35 and lat[50, 200] < -45
+
+
 def test_eigenmode_plot_shows_the_extreme_constrained_modes(sim, tmp_path):
     solution = sim.data["dense_solution"]
     figure = plots.plot_eigenmodes(solution, sim.data["dense_map"].distribution)
