@@ -49,7 +49,7 @@ def beam(sim, boresight):
 def operator(sim, form, **traits):
     one = {"name": form, "pixel_pointing": sim.pixels, "stokes_weights": sim.weights, **traits}
     if form == "differential":
-        return DifferentialPointing(**one, rotation=TURN.tolist())
+        return DifferentialPointing(**one, rotation=TURN)
     if form == "bilinear":
         return BilinearPointing(**one)
     if form == "deconvolving":

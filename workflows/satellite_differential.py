@@ -73,7 +73,7 @@ def two_sides(nside: int, imbalance: float) -> tm.DifferentialPointing:
             detector_pointing=pointing, nside_submap=min(nside, 16), nside=nside
         ),
         stokes_weights=toast.ops.StokesWeights(detector_pointing=pointing, mode="I"),
-        rotation=qa.rotation(spin_axis, np.pi).tolist(),
+        rotation=qa.rotation(spin_axis, np.pi),
         gains=[1.0 + imbalance, -1.0 + imbalance],
     )
 

@@ -6,6 +6,7 @@ from typing import Any
 from toast.traits import List, Unicode, trait_docs
 
 from ..io.mode_watch import ModeWatch
+from .base.numbers import Numbers
 from .base.strict import Count, StrictOperator
 
 
@@ -20,7 +21,7 @@ class Chi2PerMode(StrictOperator):
 
     detectors = List([], help="The names of the detectors to follow")
     observations = List([], help="The names of the observations to follow them in; by default all")
-    iterations = List([], help="The iterations to measure, besides the last; 0 is the start")
+    iterations = Numbers([], help="The iterations to measure, besides the last; 0 is the start")
     bins_per_decade = Count(10, help="Logarithmic bins in a decade; 0 keeps every mode")
     suffix = Unicode("chi2_per_mode", help="The result's key is the map's name and this")
 

@@ -5,6 +5,7 @@ from toast.traits import List, trait_docs
 
 from ..io.composite import SeveralBeams
 from .base.composite import CompositeOperator, checked_beam, numbers
+from .base.numbers import Numbers
 
 
 @trait_docs
@@ -17,8 +18,8 @@ class CompositePointing(CompositeOperator):
 
     pixel_pointing = List([], help="Each component's PixelsHealpix or PixelsWCS")
     stokes_weights = List([], help="Each component's Stokes weights operator")
-    gains = List([], help="Each component's gain g_c; by default all are 1")
-    split = List(
+    gains = Numbers([], help="Each component's gain g_c; by default all are 1")
+    split = Numbers(
         [],
         help="Each component's share of T, in any positive units; by default in proportion to "
         "|g_c|. It changes how the solvers converge, and not the map that they converge to",

@@ -7,6 +7,7 @@ from toast.traits import Bool, List, Quantity, trait_docs
 from ..io.composite import SeveralBeams
 from ..pointing.beam import elliptical_gaussian, offset_quats
 from .base.composite import AveragingOperator, numbers
+from .base.numbers import Numbers
 from .base.strict import Count
 
 
@@ -20,7 +21,7 @@ class DeconvolvingPointing(AveragingOperator):
     """
 
     offsets = List([], help="The (x, y) angles of each part of the beam, as Quantities")
-    gains = List([], help="The weight of each offset; they sum to 1 for a calibrated beam")
+    gains = Numbers([], help="The weight of each offset; they sum to 1 for a calibrated beam")
     fwhm_major = Quantity(None, allow_none=True, help="The Gaussian's width along its major axis")
     fwhm_minor = Quantity(None, allow_none=True, help="The Gaussian's width along its minor axis")
     angle = Quantity(0.0 * u.degree, help="The angle of the major axis, from x towards y")

@@ -1,9 +1,10 @@
 """Two beams, differenced."""
 
-from toast.traits import List, Unicode, trait_docs
+from toast.traits import Unicode, trait_docs
 
 from ..io.composite import SeveralBeams
 from .base.composite import OneBeamOperator, numbers
+from .base.numbers import Numbers
 
 
 @trait_docs
@@ -15,11 +16,11 @@ class DifferentialPointing(OneBeamOperator):
     the mapmaker sets it to zero and lists it in its report's `unconstrained`.
     """
 
-    rotation = List([], help="Quaternion (x, y, z, w) that turns the focalplane from A to B")
+    rotation = Numbers([], help="Quaternion (x, y, z, w) that turns the focalplane from A to B")
     fp_column = Unicode(
         None, allow_none=True, help="Focalplane column with the quaternion of each B beam"
     )
-    gains = List([1.0, -1.0], help="The gains of A and B")
+    gains = Numbers([1.0, -1.0], help="The gains of A and B")
 
     def _components(self) -> SeveralBeams:
         if bool(self.rotation) == (self.fp_column is not None):

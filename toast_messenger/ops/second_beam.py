@@ -9,8 +9,9 @@ from toast import qarray as qa
 from toast.accelerator import ImplementationType
 from toast.ops import PointingDetectorSimple
 from toast.timing import function_timer
-from toast.traits import List, Unicode, trait_docs
+from toast.traits import Unicode, trait_docs
 
+from .base.numbers import Numbers
 from .base.strict import Choice, StrictOperator
 
 
@@ -25,7 +26,7 @@ class PointingSecondBeam(StrictOperator, PointingDetectorSimple):
     The quaternions are computed anew on each call, so a stale copy is never taken for them.
     """
 
-    rotation = List([], help="Quaternion (x, y, z, w) from the first beam to the second")
+    rotation = Numbers([], help="Quaternion (x, y, z, w) from the first beam to the second")
 
     frame = Choice(
         "boresight", "detector", help="Whether rotation is about 'boresight' or 'detector' axes"
@@ -43,7 +44,7 @@ class PointingSecondBeam(StrictOperator, PointingDetectorSimple):
         if rotation and not _is_rotation(np.array(rotation)):
             raise traitlets.TraitError(
                 f"rotation is {rotation}: give a unit quaternion (x, y, z, w), "
-                "as from toast.qarray.rotation(axis, angle).tolist()"
+                "as from toast.qarray.rotation(axis, angle)"
             )
         return rotation
 
