@@ -83,11 +83,12 @@ def differential(size: int, out: Path) -> dict[str, Any]:
     lone = runs.lone_source(size)
     figure = figures.differential_maps((sky, case["16x10"]), lone, raster, coarse["16x10"])
     figure.savefig(out / "figure6.png")
+    small = min(size, 150)  # the frozen bias is on large scales, and takes many passes
     return {
         "error_uK": {name: float(np.nanstd(run.last - sky)) for name, run in case.items()},
         "shadows": runs.shadows(lone[1]),
         "coarse": brute_force_claims(raster, coarse),
-        "bias": {f"{apart} arcmin": runs.frozen_bias(size, apart) for apart in (18.0, 4.8)},
+        "bias": {f"{apart} arcmin": runs.frozen_bias(small, apart) for apart in (18.0, 4.8)},
     }
 
 
