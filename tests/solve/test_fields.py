@@ -121,3 +121,14 @@ def test_every_messenger_iterate_is_unbiased():
     maps, _ = dense.solve(block, tod, toy.n_pix, "messenger", stages, 0.0, iter_max=9)
     assert len(maps) == 10
     np.testing.assert_allclose(maps, [sky] * 10, atol=1e-6)
+
+
+def test_loud_stretches_cost_few_iterations():
+    """One stream is loud throughout and alone in its pixels; another's loud run holds a gap."""
+    toy = dense.Toy.make(n=600, n_pix=60)
+    toy.pixels[1:] %= 30
+    variance = np.zeros(toy.good.shape)
+    variance[0], variance[1, 100:300] = 1e3, 1e4
+    _, state = dense.solve(block_of(toy, variance), toy.data()[1], toy.n_pix, tolerance=0.01)
+    assert state.outcome == "converged"
+    assert state.iteration < 100

@@ -19,6 +19,8 @@ class CompositeNoiseInput(Extension):
             good &= self._read(streams, self._key, det) != np.inf
 
     def attach(self, streams: Streams, block: Block) -> None:
+        if not block.detectors:
+            return
         variances = (self._variance(streams, block, s) for s in range(len(block.detectors)))
         term = CompositeNoise(block.weight, variances)
         block.terms.append(term)

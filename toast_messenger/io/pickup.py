@@ -1,214 +1,96 @@
-"""Pickup templates from an observation's azimuth, plate angle and TOAST's Periodic templates."""
+"""Pickup templates in, and their amplitudes and degeneracies out."""
 
-import re
-from abc import ABC, abstractmethod
 from collections.abc import Sequence
-from dataclasses import dataclass
 from typing import Any, NamedTuple
 
 import numpy as np
 from astropy import units as u
 
-from ..noise.pickup import Basis, Bins, Harmonics, Pickup, Polynomials
+from .. import ranks
+from ..noise.pickup import Pickup
 from ..solve.block import Block
+from ..solve.joint import mean_weights
 from ..solve.state import State
 from ..solve.system import System
+from ..threads import thread_count
 from .inputs import Extension
-from .spans import in_spans
+from .pickup_templates import Functions, PickupTemplate
 from .streams import Streams
-
-_TURN = 2.0 * np.pi
-_LEAST_OPENING = np.radians(10.0)
-"""A scan that leaves less of the circle out is taken to go all the way round."""
-_MAX_BINS = 2048
 
 
 class PickupFit(NamedTuple):
-    """One template's amplitudes for one detector."""
+    """One template's amplitudes for one detector, and the range of the quantity they cover."""
 
     amplitudes: u.Quantity
     domain: tuple[float, float]
-    """The outer edges of the bins, or the interval that maps to [−1, 1] for the polynomials."""
-
-
-@dataclass
-class _Built:
-    basis: Basis
-    domain: tuple[float, float]
-
-
-class PickupTemplate(ABC):
-    """A rule for making functions of one quantity."""
-
-    per_detector = False
-
-    def __init__(self, name: str, key: str) -> None:
-        self.name, self.key = name, key
-        self.keys = [key]
-
-    def covers(self, det: str) -> bool:
-        return True
-
-    @abstractmethod
-    def build(self, streams: Streams, det: str) -> _Built: ...
-
-    def _read(self, streams: Streams, key: str, det: str) -> np.ndarray:
-        values = streams.detdata[key][det] if self.per_detector else streams.shared[key]
-        if values.shape != (streams.ob.n_all_samples,):
-            raise self._error(
-                streams, f"needs one value of {key!r} for each sample. Change the key"
-            )
-        return values
-
-    def _values(self, streams: Streams, det: str, used: np.ndarray) -> np.ndarray:
-        """The quantity, which must be finite wherever it is `used`."""
-        values = self._read(streams, self.key, det).astype(float)
-        if (bad := used & ~np.isfinite(values)).any():
-            problem = f"finds {self.key!r} NaN or infinite at sample {np.argmax(bad)}. Flag it"
-            raise self._error(streams, problem)
-        return np.nan_to_num(values, posinf=0.0, neginf=0.0)
-
-    def _error(self, streams: Streams, problem: str) -> ValueError:
-        return ValueError(f"Observation {streams.name!r}: the template {self.name!r} {problem}.")
-
-
-class AzimuthTemplate(PickupTemplate):
-    def __init__(self, key: str, order: int) -> None:
-        super().__init__("azimuth", key)
-        self._order = order
-
-    def build(self, streams: Streams, det: str) -> _Built:
-        used = streams.shared_good
-        azimuth = unwrapped(self._values(streams, det, used), used)
-        low, high = float(azimuth[used].min()), float(azimuth[used].max())
-        x = np.clip((2.0 * azimuth - low - high) / (high - low or 1.0), -1.0, 1.0)
-        return _Built(Polynomials(streams.timeline.place(x), self._order), (low, high))
-
-
-class PlateTemplate(PickupTemplate):
-    def __init__(self, key: str, harmonics: int) -> None:
-        super().__init__("hwp", key)
-        self._harmonics = harmonics
-
-    def build(self, streams: Streams, det: str) -> _Built:
-        angle = streams.timeline.place(self._values(streams, det, streams.shared_good))
-        return _Built(Harmonics(angle, self._harmonics), (0.0, _TURN))
-
-
-class PeriodicTemplate(PickupTemplate):
-    """The bins of a toast.templates.Periodic, which is only read."""
-
-    def __init__(self, template: Any, view: str | None, is_azimuth: bool) -> None:
-        super().__init__(template.name, template.key)
-        if template.key is None or (template.bins is None) == (template.increment is None):
-            raise ValueError(
-                f"The template {self.name!r} needs a key, and either bins or increment. "
-                "To use increment, set bins=None."
-            )
-        self._bins, self._increment = template.bins, template.increment
-        if not (self._bins or self._increment or 0) > 0:
-            raise ValueError(f"The template {self.name!r} needs positive bins or increment.")
-        self._flags, self._mask = template.flags, template.flag_mask
-        self._pattern, self._view = re.compile(template.pattern or ""), template.view or view
-        self._is_azimuth, self.per_detector = is_azimuth, template.is_detdata_key
-        self.keys += [] if self._flags is None else [self._flags]
-
-    def covers(self, det: str) -> bool:
-        return self._pattern.match(det) is not None
-
-    def build(self, streams: Streams, det: str) -> _Built:
-        inside, own = self._inside(streams, det), self.per_detector
-        used = streams.timeline.take(streams.good(det)) if own else streams.shared_good
-        values = self._values(streams, det, inside & used)
-        inside &= np.isfinite(self._read(streams, self.key, det))
-        values = unwrapped(values, inside) if self._is_azimuth and inside.any() else values
-        low, high = (values[inside].min(), values[inside].max()) if inside.any() else (0.0, 0.0)
-        size = self._bins or max(1, int((high - low) / self._increment))
-        if size > _MAX_BINS:
-            raise self._error(streams, f"has {size} bins. Use at most {_MAX_BINS}")
-        width = self._increment or (high - low) / size or 1.0
-        index = np.where(inside, np.clip((values - low) / width, 0, size - 1), size).astype(int)
-        whole = bool(inside[streams.shared_good].all())
-        basis = Bins(streams.timeline.place(index, size), size, whole)
-        return _Built(basis, (float(low), float(low + size * width)))
-
-    def _inside(self, streams: Streams, det: str) -> np.ndarray:
-        """As in TOAST, the template is zero outside its view and under its own flags."""
-        inside = np.ones(streams.ob.n_all_samples, bool)
-        for view in streams.spans if self._view is None else [self._view]:
-            inside &= in_spans(self._spans(streams, view), inside.size)
-        if self._flags is not None:
-            inside &= (self._read(streams, self._flags, det).astype(np.int64) & self._mask) == 0
-        return inside
-
-    def _spans(self, streams: Streams, view: str) -> np.ndarray:
-        ob = streams.ob
-        if view in streams.spans:
-            return streams.spans[view]
-        if view not in ob.intervals.keys():  # noqa: SIM118 (intervals lack `in`)
-            raise self._error(streams, f"has view={view!r}, but there are no such intervals")
-        if not ob.is_distributed_by_detector:
-            raise self._error(streams, "needs the pointing's view when data is split by sample")
-        return np.stack([ob.intervals[view].data.first, ob.intervals[view].data.last], axis=1)
-
-
-def unwrapped(azimuth: np.ndarray, used: np.ndarray) -> np.ndarray:
-    """Azimuths with no jump inside the scan: one across north then runs past 2π."""
-    ordered = np.sort(azimuth[used] % _TURN)
-    openings = np.diff(ordered, append=ordered[0] + _TURN)
-    widest = int(np.argmax(openings))
-    if openings[widest] < _LEAST_OPENING:
-        return azimuth % _TURN
-    first = ordered[(widest + 1) % ordered.size]
-    cut = first - openings[widest] / 2
-    return azimuth - _TURN * np.floor((azimuth - cut) / _TURN)
 
 
 class _LabelledPickup(Pickup):
     """Knows what its amplitudes stand for."""
 
     observation: str
-    units: u.Unit
-    labels: dict[str, dict[str, _Built]]
+    labels: dict[str, dict[str, Functions]]
     """By detector and template, in the order of the amplitudes."""
 
 
 class PickupInput(Extension):
     """Leaves `data["{name}_pickup"][observation][detector][template]`, for this rank's streams."""
 
-    def __init__(self, templates: Sequence[PickupTemplate]) -> None:
-        self._templates = templates
+    def __init__(self, templates: Sequence[PickupTemplate], threshold: float) -> None:
+        self._templates, self._threshold = templates, threshold
         self.shared_keys = tuple(k for t in templates if not t.per_detector for k in t.keys)
         self.detdata_keys = tuple(k for t in templates if t.per_detector for k in t.keys)
-        self._shared: dict[tuple[int, str, str], _Built] = {}
+        self._common: dict[tuple[int, str], dict[str, Functions]] = {}
+        self._mode = ""
 
     def attach(self, streams: Streams, block: Block) -> None:
+        common = self._common_functions(streams) if block.detectors else {}
         labels = {
-            det: {t.name: self._built(t, streams, det) for t in self._templates if t.covers(det)}
+            det: {
+                t.name: common.get(t.name) or t.build(streams, det)
+                for t in self._templates
+                if t.covers(det)
+            }
             for det in block.detectors
         }
-        bases = [[built.basis for built in own.values()] for own in labels.values()]
-        term = _LabelledPickup(block.weight, bases)
-        term.observation, term.units, term.labels = streams.name, streams.inputs.units, labels
+        term = _LabelledPickup(
+            block.pointing,
+            block.weight,
+            [[functions.basis for functions in own.values()] for own in labels.values()],
+            self._threshold,
+            [functions.basis for functions in common.values()],
+            streams.timeline.place(streams.shared_good)
+            if labels and block.weight.coupled
+            else None,
+            thread_count(ranks.size(streams.ob.comm.comm_world_node)),
+        )
+        term.observation, term.labels = streams.name, labels
+        self._mode = streams.inputs.pointing.mode
         block.terms.append(term)
 
     def finish(self, data: Any, name: str, system: System, state: State) -> None:
         fits: dict[str, dict[str, dict[str, PickupFit]]] = {}
+        units = data[f"{name}_map"].units
         for term, place in system.terms():
             if not isinstance(term, _LabelledPickup):
                 continue
             for s, (det, own) in enumerate(term.labels.items()):
                 pairs = zip(own.items(), term.amplitudes(s, state.x[place]), strict=True)
                 fits.setdefault(term.observation, {})[det] = {
-                    label: PickupFit(a * term.units, built.domain) for (label, built), a in pairs
+                    label: PickupFit(a * units, made.domain) for (label, made), a in pairs
                 }
         data[f"{name}_pickup"] = fits
+        whole, left = mean_weights(system)
+        mode = max(ranks.everyone(system.comm, self._mode))  # a rank with no data has not seen it
+        listed = data[f"{name}_report"].unconstrained
+        lost = [f"{mode[k]} mean" for k in np.flatnonzero(left < self._threshold * whole)]
+        listed += [words for words in lost if words not in listed]
+        listed.append("sky that looks like pickup in every stream")
 
-    def _built(self, template: PickupTemplate, streams: Streams, det: str) -> _Built:
-        """An observation's detectors share their functions, even when they come one by one."""
-        if template.per_detector:
-            return template.build(streams, det)
-        key = (id(streams.ob), streams.name, template.name)
-        if key not in self._shared:
-            self._shared[key] = template.build(streams, det)
-        return self._shared[key]
+    def _common_functions(self, streams: Streams) -> dict[str, Functions]:
+        """An observation's detectors share these, even when they come one by one."""
+        key = (id(streams.ob), streams.name)
+        if key not in self._common:
+            shared = [t for t in self._templates if not t.per_detector]
+            self._common[key] = {t.name: t.build(streams, streams.detectors[0]) for t in shared}
+        return self._common[key]

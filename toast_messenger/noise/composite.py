@@ -13,6 +13,8 @@ _NEGLIGIBLE = 1e-12
 """A variance below this fraction of τ gets no unknown."""
 _LOUD = 4.0
 """Samples with more than this times τ are preconditioned in runs, the others one by one."""
+_RATIO = 16.0
+"""Between two levels of loudness."""
 
 
 class CompositeNoise(Term):
@@ -44,7 +46,12 @@ class CompositeNoise(Term):
         self.tau = np.repeat(weight.tau, counts)
         """τ for each unknown."""
         self.size = self.inverse.size
-        self._blocks = self._toeplitz_blocks(weight, np.repeat(np.arange(len(counts)), counts))
+        streams = np.repeat(np.arange(len(counts)), counts)
+        self._members, lengths = self._runs(streams, weight.n_fft)
+        first = np.cumsum(lengths) - lengths
+        shifts = np.add.reduceat(self.inverse[self._members], first) / lengths
+        columns = _first_columns(weight, lengths.max())
+        self._blocks = ToeplitzBlocks(lengths, streams[self._members[first]], shifts, columns)
 
     @property
     def peak(self) -> float:
@@ -63,7 +70,7 @@ class CompositeNoise(Term):
 
     def precondition(self, r: np.ndarray, lam: float) -> np.ndarray:
         """Each run's own block of N₀⁻¹ + N₁⁻¹, inverted; when hot, mixed with the white limit."""
-        z = self._blocks.solve(r)
+        z = np.bincount(self._members, self._blocks.solve(r[self._members]), self.size)
         if lam == 1.0:
             return z
         return z / lam + (1.0 - 1.0 / lam) * r / (1.0 / self.tau + self.inverse)
@@ -72,26 +79,51 @@ class CompositeNoise(Term):
         return self.inverse * a
 
     def variance(self, s: int) -> np.ndarray:
-        own = slice(self._starts[s], self._starts[s + 1])
-        inverse, variance = self.inverse[own], np.zeros(self._n_sample)
-        variance[self._places[own][inverse > 0]] = 1.0 / inverse[inverse > 0]
+        unknowns, variance = self._finite(s), np.zeros(self._n_sample)
+        variance[self._places[unknowns]] = 1.0 / self.inverse[unknowns]
         return variance
 
-    def _toeplitz_blocks(self, weight: Weight, streams: np.ndarray) -> ToeplitzBlocks:
-        """A run is a stretch of neighbouring samples whose N₁ is loud and of about one size."""
-        quiet = np.maximum(self.inverse * self.tau, 1e-30)
-        level = np.floor(np.log(quiet * _LOUD) / np.log(16.0))
-        step = np.remainder(np.diff(self._places.astype(np.int64)), weight.n_fft)
-        joined = (step == 1) & (np.diff(streams) == 0) & (np.diff(level) == 0) & (level[1:] < 0)
-        first = _cut_long(np.flatnonzero(np.append(True, ~joined)), self.size)
-        lengths = np.diff(first, append=self.size)
-        columns = np.empty((len(weight.tau), lengths.max()))
-        for column, ratio, tau in zip(columns, weight.spectrum, weight.tau, strict=True):
-            modes = 1.0 / (ratio.astype(complex) * tau)
-            kernel = ducc0.fft.c2r(modes, lastsize=weight.n_fft, forward=False, inorm=2)
-            column[:] = kernel[: column.size]
-        shifts = np.add.reduceat(self.inverse, first) / lengths
-        return ToeplitzBlocks(lengths, streams[first], shifts, columns)
+    def keep_share(self, rows: slice, tod: np.ndarray) -> None:
+        """tod ← N₁ (N₁ + T)⁻¹ tod, and zero in the gaps."""
+        for s, row in enumerate(tod, rows.start):
+            unknowns = self._finite(s)
+            places = self._places[unknowns]
+            kept = row[places] / (1.0 + self.inverse[unknowns] * self.tau[unknowns])
+            row.fill(0.0)
+            row[places] = kept
+
+    def _finite(self, s: int) -> np.ndarray:
+        first, end = self._starts[s : s + 2]
+        return first + np.flatnonzero(self.inverse[first:end])
+
+    def _runs(self, streams: np.ndarray, n_fft: int) -> tuple[np.ndarray, np.ndarray]:
+        """The unknowns of all runs, one run after the other, and each run's length.
+
+        A run is a stretch of neighbours that are at least as loud as some level. Runs nest: a gap
+        is one, and is also part of the loud stretch around it.
+        """
+        level = np.floor(np.log(np.maximum(self.inverse * self.tau * _LOUD, 1e-6)) / np.log(_RATIO))
+        step = np.remainder(np.diff(self._places.astype(np.int64)), n_fft)
+        piece = np.cumsum(np.append(0, (step != 1) | (np.diff(streams) != 0)))
+        members, lengths = [np.flatnonzero(level >= 0)], [np.ones(np.sum(level >= 0), int)]
+        for limit in np.unique(level[level < 0]):
+            inside = np.flatnonzero(level <= limit)
+            first = np.flatnonzero(np.diff(inside + piece[inside], prepend=-2) > 1)
+            first = _cut_long(first, inside.size)
+            sizes = np.diff(first, append=inside.size)
+            new = np.maximum.reduceat(level[inside], first) == limit
+            members.append(inside[np.repeat(new, sizes)])
+            lengths.append(sizes[new])
+        return np.concatenate(members), np.concatenate(lengths)
+
+
+def _first_columns(weight: Weight, size: int) -> np.ndarray:
+    """The start of the first column of N₀⁻¹, for each stream's own noise."""
+    columns = np.empty((len(weight.tau), size))
+    for column, ratio, tau in zip(columns, weight.spectrum, weight.tau, strict=True):
+        modes = 1.0 / (ratio.astype(complex) * tau)
+        column[:] = ducc0.fft.c2r(modes, lastsize=weight.n_fft, forward=False, inorm=2)[:size]
+    return columns
 
 
 def _cut_long(first: np.ndarray, size: int) -> np.ndarray:

@@ -1,216 +1,136 @@
 """Signal that is a function of the azimuth, the plate's angle or the like, and not of the sky."""
 
-from abc import ABC, abstractmethod
-from collections.abc import Sequence
-from dataclasses import dataclass
+from collections.abc import Callable, Sequence
+from functools import partial
+from itertools import accumulate
 
-import ducc0
 import numpy as np
-from numba import njit
 
-from .bridge import Bridge
+from ..pointing.compact import Pointing
+from ..threads import run_in_order
+from .bases import Basis, Layout
+from .grams import Grams
+from .shared_pickup import SharedModes
 from .weight import Term, Weight
-
-_CHUNK = 512
-_RANK_LIMIT = 1e-11
-_DAMPING = 0.5
-"""The map and the pickup step at once, and can mimic each other: full steps would oscillate."""
-
-
-class Basis(ABC):
-    """Some functions of time. Streams that see the same ones share one of these."""
-
-    size: int
-    has_constant: bool
-
-    @abstractmethod
-    def add(self, a: np.ndarray, row: np.ndarray) -> None:
-        """row += F a. The row may be longer than the functions."""
-
-    @abstractmethod
-    def project(self, row: np.ndarray, out: np.ndarray) -> None:
-        """out = Fᵀ row."""
-
-
-class Bins(Basis):
-    """One in its own bin, and zero elsewhere."""
-
-    def __init__(self, index: np.ndarray, size: int, has_constant: bool) -> None:
-        """`index` is each sample's bin, or `size` for none."""
-        self._index, self.size, self.has_constant = index.astype(np.uint32), size, has_constant
-
-    def add(self, a: np.ndarray, row: np.ndarray) -> None:
-        _add_bins(self._index, np.append(a, 0.0), row)
-
-    def project(self, row: np.ndarray, out: np.ndarray) -> None:
-        out[:] = _sum_bins(self._index, row, self.size + 1)[:-1]
-
-
-class Polynomials(Basis):
-    """Chebyshev's T₀(x) … T_order(x), for x in [−1, 1]."""
-
-    has_constant = True
-
-    def __init__(self, x: np.ndarray, order: int) -> None:
-        self._x, self.size = x, order + 1
-
-    def add(self, a: np.ndarray, row: np.ndarray) -> None:
-        _add_series(self._x, self._x, 1.0, a[1:], row)
-        row[: self._x.size] += a[0]
-
-    def project(self, row: np.ndarray, out: np.ndarray) -> None:
-        _sum_series(self._x, self._x, 1.0, row, out[1:])
-        out[0] = row[: self._x.size].sum()
-
-
-class Harmonics(Basis):
-    """cos χ … cos nχ, then sin χ … sin nχ."""
-
-    has_constant = False
-
-    def __init__(self, angle: np.ndarray, n: int) -> None:
-        self._cos, self._sin, self._n, self.size = np.cos(angle), np.sin(angle), n, 2 * n
-
-    def add(self, a: np.ndarray, row: np.ndarray) -> None:
-        _add_series(self._cos, self._cos, 1.0, a[: self._n], row)
-        _add_series(self._cos, self._sin, 0.0, a[self._n :], row)
-
-    def project(self, row: np.ndarray, out: np.ndarray) -> None:
-        _sum_series(self._cos, self._cos, 1.0, row, out[: self._n])
-        _sum_series(self._cos, self._sin, 0.0, row, out[self._n :])
-
-
-@dataclass
-class _Stream:
-    """One stream's functions, and their Gram matrices diagonalised together."""
-
-    parts: list[tuple[Basis, slice]]
-    size: int
-    vectors: np.ndarray
-    """U, with Uᵀ FᵀGᵀT⁻¹GF U = I. It spans the combinations that reach a good sample."""
-    noise: np.ndarray
-    """The diagonal of (Uᵀ FᵀGᵀN⁻¹GF U)⁻¹."""
-
-    @classmethod
-    def build(cls, bases: Sequence[Basis], weight: Weight, s: int) -> "_Stream":
-        edges = np.cumsum([0, *(basis.size for basis in bases)])
-        parts = [(basis, slice(*edges[i : i + 2])) for i, basis in enumerate(bases)]
-        stream = cls(parts, int(edges[-1]), np.empty((0, 0)), np.empty(0))
-        if stream.size:
-            stream._diagonalize(*stream._grams(weight, s))
-        return stream
-
-    def add(self, a: np.ndarray, row: np.ndarray) -> None:
-        for basis, place in self.parts:
-            basis.add(a[place], row)
-
-    def project(self, row: np.ndarray, out: np.ndarray) -> None:
-        for basis, place in self.parts:
-            basis.project(row, out[place])
-
-    def _grams(self, weight: Weight, s: int) -> np.ndarray:
-        """Under T⁻¹ and N⁻¹. Only the stream's own noise counts, so no other rank is needed."""
-        ratio = weight.spectrum[s].astype(float)
-        bridge = Bridge.build(weight.good(s), ratio / ratio.min(), weight.n_fft)
-        grams, inverse = np.empty((2, self.size, self.size)), 1.0 / ratio
-        for k, unit in enumerate(np.eye(self.size)):
-            white = np.zeros(weight.n_fft)
-            self.add(unit, white)
-            bridge.apply(white)
-            modes = ducc0.fft.r2c(white) * inverse
-            red = ducc0.fft.c2r(modes, lastsize=weight.n_fft, forward=False, inorm=2)
-            for gram, row in zip(grams, (white, red), strict=True):
-                bridge.transpose(row)
-                self.project(row, gram[k])
-        return grams / weight.tau[s]
-
-    def _diagonalize(self, white: np.ndarray, red: np.ndarray) -> None:
-        values, vectors = np.linalg.eigh(white)
-        seen = values > _RANK_LIMIT * values[-1]
-        whitened = vectors[:, seen] / np.sqrt(values[seen])
-        weights, turn = np.linalg.eigh(whitened.T @ red @ whitened)
-        self.vectors, self.noise = whitened @ turn, 1.0 / np.maximum(weights, _RANK_LIMIT)
 
 
 class Pickup(Term):
-    """Free amplitudes a for each stream's functions F. Having no prior, they bias nothing."""
+    """Amplitudes a for each stream's functions F.
 
-    def __init__(self, weight: Weight, bases: Sequence[Sequence[Basis]]) -> None:
-        """`bases` has a list for each stream."""
-        self._streams = [_Stream.build(own, weight, s) for s, own in enumerate(bases)]
-        edges = np.cumsum([0, *(stream.size for stream in self._streams)])
-        self._places = [slice(*pair) for pair in zip(edges, edges[1:], strict=False)]
-        self.size = int(edges[-1])
-        self.n_free = sum(stream.noise.size for stream in self._streams)
+    Some sky looks the same as pickup. To settle that, a has the prior ε (a − a₀)ᵀC⁻¹(a − a₀),
+    where a₀ is the fit with no sky and C = (FᵀN⁻¹F)⁻¹ its covariance. Pickup of any size moves a₀
+    with it, and so never reaches the map. A sky mode that keeps the fraction c of its weight once
+    F is projected out comes back times about c / (c + ε): whole, or zero if degenerate.
+    """
+
+    means: np.ndarray
+    """(2, Stokes): the white weight of a constant sky, and what is left once F is fitted to it."""
+
+    def __init__(
+        self,
+        pointing: Pointing,
+        weight: Weight,
+        bases: Sequence[Sequence[Basis]],
+        epsilon: float,
+        common: Sequence[Basis] = (),
+        good: np.ndarray | None = None,
+        threads: int = 1,
+    ) -> None:
+        """`bases` has a list for each stream.
+
+        For a coupled weight, `common` has those that are not one stream's own, and `good` the
+        samples that the streams have in common. Both must be the same on all its ranks.
+        """
+        places = [_places([*common, *(b for b in own if b not in common)]) for own in bases]
+        width = max((sum(basis.size for basis in own) for own in places), default=0)
+        self.layouts = [
+            Layout([(basis, place[basis]) for basis in own], width)
+            for own, place in zip(bases, places, strict=True)
+        ]
+        self._shape, self.epsilon = (len(bases), width), epsilon
+        tasks = (partial(self._grams, weight, s) for s in range(len(bases)))
+        grams = list(run_in_order(tasks, threads))
+        self._fit, self._hot, root, self._weight = (
+            np.reshape([getattr(own, name) for own in grams], (len(bases), width, width))
+            for name in ("fit", "hot", "root", "weight")
+        )
+        self._covariance = root @ root.transpose(0, 2, 1)
+        self._common = Layout(list(_places(common).items()), sum(basis.size for basis in common))
+        self._good, self._shared = good, None if weight.coupled else list[SharedModes]()
+        self.size, self.n_free = len(bases) * width, sum(own.rank for own in grams)
         self.takes_offsets = all(any(basis.has_constant for basis in own) for own in bases)
+        self._weigh_means(pointing, weight)
+
+    def _weigh_means(self, pointing: Pointing, weight: Weight) -> None:
+        self.means, tod = np.zeros((2, pointing.nnz)), np.zeros((1, weight.n_sample))
+        for k, unit in enumerate(np.eye(pointing.nnz)):
+            sky = np.tile(unit, (pointing.pixels.size, 1))
+            for s in range(len(self.layouts)):
+                pointing.gather(slice(s, s + 1), sky, tod)
+                factor = weight.bin_weight(s)
+                self.means[0, k] += factor @ tod[0] ** 2
+                self._remove(s, tod[0])
+                self.means[1, k] += factor @ tod[0] ** 2
 
     def amplitudes(self, s: int, a: np.ndarray) -> list[np.ndarray]:
         """Stream s's part of a, for each of its bases."""
-        return [a[self._places[s]][place] for _, place in self._streams[s].parts]
+        return [a.reshape(self._shape)[s, place] for _, place in self.layouts[s].parts]
 
     def add(self, rows: slice, a: np.ndarray, tod: np.ndarray) -> None:
-        for stream, place, row in zip(self._streams[rows], self._places[rows], tod, strict=True):
-            stream.add(a[place], row)
+        for s, row in enumerate(tod, rows.start):
+            self.layouts[s].add(a.reshape(self._shape)[s], row)
 
     def project(self, rows: slice, tod: np.ndarray, out: np.ndarray) -> None:
-        for stream, place, row in zip(self._streams[rows], self._places[rows], tod, strict=True):
-            stream.project(row, out[place])
+        for s, row in enumerate(tod, rows.start):
+            self.layouts[s].project(row, out.reshape(self._shape)[s])
 
     def precondition(self, r: np.ndarray, lam: float) -> np.ndarray:
-        """(FᵀW(λ)F)⁻¹ is concave in 1/λ, so the line between its two ends never oversteps."""
-        z = np.empty_like(r)
-        for stream, place in zip(self._streams, self._places, strict=True):
-            noise = 1.0 + (stream.noise - 1.0) / lam
-            z[place] = stream.vectors @ (_DAMPING * noise * (r[place] @ stream.vectors))
-        return z
+        """C r; when hot, mixed with the white limit."""
+        r = r.reshape(self._shape)
+        z = _times(self._covariance, r)
+        for modes in self._shared or []:
+            modes.add_covariance(r, z)
+        return (z / lam + (1.0 - 1.0 / lam) * _times(self._hot, r)).ravel()
+
+    def prior(self, a: np.ndarray, lam: float) -> np.ndarray:
+        pull = _times(self._weight, a.reshape(self._shape))
+        for modes in self._shared or []:
+            modes.subtract_weight(pull)
+        return self.epsilon * pull.ravel()
+
+    def guess(self, weight: Weight, signal: Callable[[int, np.ndarray], None]) -> np.ndarray:
+        """a₀: a plain fit, which takes all the pickup, and then a weighted fit of what is left."""
+        if self._shared is None:
+            self._shared = SharedModes.of(weight, self._common, self._good, self._weight)
+        plain, rest = np.zeros(self.size), np.zeros(self.size)
+        for rows in weight.batches(slice(0, self._shape[0])):
+            tod = np.zeros((rows.stop - rows.start, weight.n_fft))
+            for s, row in enumerate(tod, rows.start):
+                signal(s, row[: weight.n_sample])
+                plain.reshape(self._shape)[s] = self._remove(s, row)
+            weight.bridge(rows, tod)
+            weight.backward(rows, weight.forward(rows, tod), 1.0, tod, keep=False)
+            weight.bridge_transpose(rows, tod)
+            self.project(rows, tod, rest)
+        return plain + self.precondition(rest, 1.0)
+
+    def _remove(self, s: int, row: np.ndarray) -> np.ndarray:
+        """Subtract and return the plain least-squares fit. The row must be zero where flagged."""
+        projected = np.empty(self._shape[1])
+        self.layouts[s].project(row, projected)
+        a = self._fit[s] @ projected
+        self.layouts[s].add(-a, row)
+        return a
+
+    def _grams(self, weight: Weight, s: int) -> Grams:
+        noise = weight.spectrum[s].astype(float) * weight.tau[s]
+        return Grams.of(self.layouts[s], weight.good(s), noise, weight.tau[s], weight.n_fft)
 
 
-@njit(cache=True, nogil=True)
-def _add_bins(index: np.ndarray, a: np.ndarray, row: np.ndarray) -> None:
-    for t in range(index.size):
-        row[t] += a[index[t]]
+def _places(bases: Sequence[Basis]) -> dict[Basis, slice]:
+    ends = accumulate(basis.size for basis in bases)
+    return {basis: slice(end - basis.size, end) for basis, end in zip(bases, ends, strict=True)}
 
 
-@njit(cache=True, nogil=True)
-def _sum_bins(index: np.ndarray, row: np.ndarray, size: int) -> np.ndarray:
-    sums = np.zeros(size)
-    for t in range(index.size):
-        sums[index[t]] += row[t]
-    return sums
-
-
-@njit(cache=True, nogil=True, fastmath={"contract", "reassoc"})
-def _add_series(
-    x: np.ndarray, first: np.ndarray, zeroth: float, a: np.ndarray, row: np.ndarray
-) -> None:
-    """row += Σ a_k f_k from k = 1, where f_{k+1} = 2x f_k − f_{k−1}."""
-    before, now = np.empty(_CHUNK), np.empty(_CHUNK)
-    for start in range(0, x.size, _CHUNK):
-        part, out, given = x[start : start + _CHUNK], row[start:], first[start:]
-        for t in range(part.size):
-            before[t], now[t] = zeroth, given[t]
-        for amplitude in a:
-            for t in range(part.size):
-                out[t] += amplitude * now[t]
-                before[t] = 2.0 * part[t] * now[t] - before[t]
-            before, now = now, before
-
-
-@njit(cache=True, nogil=True, fastmath={"contract", "reassoc"})
-def _sum_series(
-    x: np.ndarray, first: np.ndarray, zeroth: float, row: np.ndarray, out: np.ndarray
-) -> None:
-    """The transpose of `_add_series`."""
-    before, now = np.empty(_CHUNK), np.empty(_CHUNK)
-    out[:] = 0.0
-    for start in range(0, x.size, _CHUNK):
-        part, values, given = x[start : start + _CHUNK], row[start:], first[start:]
-        for t in range(part.size):
-            before[t], now[t] = zeroth, given[t]
-        for k in range(out.size):
-            total = 0.0
-            for t in range(part.size):
-                total += values[t] * now[t]
-                before[t] = 2.0 * part[t] * now[t] - before[t]
-            out[k] += total
-            before, now = now, before
+def _times(matrices: np.ndarray, vectors: np.ndarray) -> np.ndarray:
+    return np.einsum("sij,sj->si", matrices, vectors)

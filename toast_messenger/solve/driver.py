@@ -6,7 +6,8 @@ from enum import Enum
 import numpy as np
 
 from . import conjugate, messenger
-from .fields import Fields, has_composite_noise
+from .fields import Fields, binning_step, has_composite_noise
+from .joint import joint_problem
 from .state import Outcome, Problem, State
 from .system import System
 from .templates import BINNED, Templates
@@ -27,9 +28,15 @@ def binned_map(system: System, templates: Templates) -> np.ndarray:
 
 
 def first_state(solver: Solver, problem: Problem, sky: np.ndarray | None = None) -> State:
-    if sky is None and solver is not Solver.PCG:
-        sky = binned_map(problem.system, problem.templates)
-    return State(np.zeros(problem.system.size) if sky is None else problem.system.vector(sky))
+    system, x = problem.system, problem.templates.vector(BINNED)  # it has the terms' guesses
+    if sky is None:
+        sky = (
+            np.zeros(system.shape)
+            if solver is Solver.PCG
+            else binned_map(system, problem.templates)
+        )
+    system.sky(x)[:] = sky
+    return State(x)
 
 
 def run(
@@ -38,14 +45,26 @@ def run(
     """Iterate from a first or a resumed state. `observe` sees each iterate, and may end the run."""
     method = messenger if solver is Solver.MESSENGER else conjugate
     problem.templates.require(stage.lam for stage in problem.stages)
-    fields = (
-        Fields(problem) if method is messenger and has_composite_noise(problem.system) else None
-    )
+    problem, passes = joint_problem(problem, corrected=solver is Solver.ACCELERATED)
+    state.passes += passes
+    steer = _steering(problem) if method is messenger else None
     while state.outcome is None and state.iteration < problem.iter_max:
-        if fields is not None and state.history:
-            fields.steer(state)
+        if steer is not None and state.history:
+            steer(state)
         (method.step if state.history else method.start)(problem, state)
         if observe is not None:
             observe(state)
     state.outcome = state.outcome or Outcome.ITER_MAX
     return state
+
+
+def _steering(problem: Problem) -> Callable[[State], None] | None:
+    """What sets the plain iteration's next step, when there are unknowns beside the map."""
+    system = problem.system
+
+    def binned(state: State) -> None:
+        state.p = binning_step(system, state.r, system.step_blocks)
+
+    if has_composite_noise(system):
+        return Fields(problem).steer
+    return binned if system.has_terms else None

@@ -12,15 +12,14 @@ No field is stored as it stands, since each would need the signal. t₁ is d les
 from which it starts at each cooling level. An iteration is then the usual residual, corrected by e.
 """
 
-from collections.abc import Callable, Iterator
-
 import numpy as np
 
 from .. import ranks
 from ..noise.composite import CompositeNoise
-from .block import Block, over_streams
-from .exchange import add_rows
+from .block import Block
+from .pixel_blocks import PixelBlocks
 from .state import Problem, State
+from .sweeps import noise_parts, sweep
 from .system import System
 
 THETA = 0.4
@@ -30,6 +29,13 @@ def has_composite_noise(system: System) -> bool:
     """Collective."""
     found = any(isinstance(term, CompositeNoise) for term, _ in system.terms())
     return any(ranks.everyone(system.comm, found))
+
+
+def binning_step(system: System, r: np.ndarray, blocks: PixelBlocks) -> np.ndarray:
+    """Bin r with white weights. The terms can mimic the map, so full steps would oscillate."""
+    step = 0.5 * system.precondition(r, np.inf, blocks.solve)
+    system.sky(step)[:] *= 2.0
+    return step
 
 
 class Fields:
@@ -54,7 +60,7 @@ class Fields:
             self._lam, self._lags = lam, {}
         r = state.r + self._pull(state.r)
         blocks = system.step_blocks if system.prior else system.binning  # a regulariser needs room
-        binned = np.where(self._deltas, 0.0, THETA * system.precondition(r, np.inf, blocks.solve))
+        binned = np.where(self._deltas, 0.0, THETA * binning_step(system, r, blocks))
         delta = self._diagonal * r
         # G moves with the map, but t₁ must not.
         state.p = binned + delta - self._push(binned, delta)
@@ -68,16 +74,16 @@ class Fields:
             tod, lag = block.buffer(rows), self._lag(index, block, rows)
             tod[:] = lag
             self._relax(block, rows, tod)
-            for term, values in self._noise(index, once):
+            for term, values in noise_parts(self._system, index, once):
                 term.project(rows, tod, values)
             tod *= THETA * block.weight.tau[rows, None]
             self._relax(block, rows, tod)
             np.multiply(tod, THETA * block.weight.tau[rows, None], out=lag)
-            for term, values in self._noise(index, undo):
+            for term, values in noise_parts(self._system, index, undo):
                 term.swap_gaps(rows, values, tod)
             block.project(rows, tod, sky, self._system.parts(index, change))
 
-        self._system.sky(change)[:] = self._sweep(work)
+        self._system.sky(change)[:] = sweep(self._system, work)
         return np.where(self._deltas, -once, change)
 
     def _push(self, binned: np.ndarray, delta: np.ndarray) -> np.ndarray:
@@ -88,15 +94,15 @@ class Fields:
             tod, lag = block.buffer(rows), self._lag(index, block, rows)
             sky = system.sky(binned).take(block.slots, axis=0)
             block.model(rows, sky, system.parts(index, binned), tod)
-            for term, values in self._noise(index, moved):
+            for term, values in noise_parts(self._system, index, moved):
                 term.swap_gaps(rows, values, tod)
             lag -= tod
-            for term, values in self._noise(index, delta):
+            for term, values in noise_parts(self._system, index, delta):
                 term.add(rows, values, tod)
             _weigh(block, rows, tod, self._lam)
             lag += tod * (THETA * block.weight.tau[rows, None])
 
-        self._sweep(work)
+        sweep(self._system, work)
         return moved
 
     def _relax(self, block: Block, rows: slice, tod: np.ndarray) -> None:
@@ -104,31 +110,10 @@ class Fields:
         _weigh(block, rows, tod, self._lam * (1.0 - THETA))
         tod /= 1.0 - THETA
 
-    def _noise(self, index: int, x: np.ndarray) -> Iterator[tuple[CompositeNoise, np.ndarray]]:
-        """The block's term and its part of x; nothing for a block with no streams."""
-        pairs = zip(self._system.survey.terms[index], self._system.parts(index, x), strict=True)
-        return ((term, part) for term, part in pairs if isinstance(term, CompositeNoise))
-
     def _lag(self, index: int, block: Block, rows: slice) -> np.ndarray:
         if (index, rows.start) not in self._lags:
             self._lags[index, rows.start] = np.zeros((rows.stop - rows.start, block.weight.n_fft))
         return self._lags[index, rows.start]
-
-    def _sweep(self, work: Callable[[int, Block, slice, np.ndarray], None]) -> np.ndarray:
-        """Run over all batches, and sum the maps that they add to."""
-        system, total = self._system, np.zeros(self._system.shape)
-
-        def batches(index: int, block: Block, rows: slice) -> tuple[np.ndarray, np.ndarray]:
-            sky = block.zero_map()
-            for batch in block.weight.batches(rows):
-                work(index, block, batch, sky)
-            return block.slots, sky
-
-        with ranks.together(system.comm):
-            for slots, sky in over_streams(system.survey.blocks, batches, system.survey.threads):
-                add_rows(total, slots, sky)
-        system.exchange.sum(total)
-        return total
 
 
 def _weigh(block: Block, rows: slice, tod: np.ndarray, lam: float) -> None:

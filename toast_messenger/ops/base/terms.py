@@ -10,15 +10,15 @@ from toast.traits import Instance, Unicode
 from ...io.composite_noise import CompositeNoiseInput
 from ...io.gap_filling import GapFilling
 from ...io.inputs import Extension, Inputs
-from ...io.pickup import (
+from ...io.pickup import PickupInput
+from ...io.pickup_templates import (
     AzimuthTemplate,
     PeriodicTemplate,
-    PickupInput,
     PickupTemplate,
     PlateTemplate,
 )
 from .reading import ReadingOperator
-from .strict import Choice, Count
+from .strict import Amount, Choice, Count
 
 
 class TermOperator(ReadingOperator):
@@ -50,6 +50,11 @@ class TermOperator(ReadingOperator):
     hwp_harmonics = Count(
         0, help="Solve for this many harmonics of the half-wave plate's angle, for each stream"
     )
+    pickup_threshold = Amount(
+        1.0e-5,
+        help="Sky modes that keep less than this fraction of their weight once the pickup is "
+        "solved for count as degenerate with it, and go to zero",
+    )
     azimuth = Unicode(defaults.azimuth, help="Observation shared key for the azimuth, in radians")
     hwp_angle = Unicode(
         defaults.hwp_angle, help="Observation shared key for the plate's angle, in radians"
@@ -60,7 +65,7 @@ class TermOperator(ReadingOperator):
         if self.gaps == "exact" or self.sample_variance is not None:
             extensions.append(CompositeNoiseInput(self.sample_variance))
         if templates := self._pickup_templates():
-            extensions.append(PickupInput(templates))
+            extensions.append(PickupInput(templates, self.pickup_threshold))
         if self.gap_filled is not None:
             extensions.append(GapFilling(self.gap_filled))
         return extensions

@@ -1,0 +1,173 @@
+"""Slow modes in which the map and the terms cancel, and a preconditioner that knows of them.
+
+Preconditioning the map and each term apart leaves an eigenvalue near zero for each such mode. For
+the columns Z of those that can be named, B gains Z (ZᵀAZ)⁻¹ Zᵀ.
+"""
+
+import weakref
+from collections.abc import Callable
+from dataclasses import dataclass, field, replace
+from functools import partial
+from typing import Any
+
+import numpy as np
+
+from .. import ranks
+from ..noise.composite import CompositeNoise
+from ..noise.pickup import Pickup
+from .block import Block
+from .pixel_blocks import PixelBlocks, unpack
+from .state import Problem
+from .sweeps import noise_parts, sweep
+from .system import System
+
+_WEAK_MEAN = 0.03
+"""A mean that keeps less than this fraction of its weight is worth its two passes."""
+_SLOW, _FEW = 20.0, 0.01
+"""Loud pixels pay once more than a few have lost this factor of their weight."""
+_LOUDEST = 1e6
+_LEAST_THRESHOLD = 1e-12
+
+
+@dataclass
+class JointProblem(Problem):
+    corrections: list[Callable[[np.ndarray], np.ndarray]] = field(default_factory=list)
+
+    def precondition(self, r: np.ndarray, lam: float) -> np.ndarray:
+        z = super().precondition(r, lam)
+        for correct in self.corrections if lam == 1.0 else []:
+            z += correct(r)
+        return z
+
+
+_corrections: weakref.WeakKeyDictionary[System, list] = weakref.WeakKeyDictionary()
+"""Kept for later solves on the same system."""
+
+
+def joint_problem(problem: Problem, corrected: bool) -> tuple[Problem, int]:
+    """The problem as its terms change it, and the passes that it took to set up. Collective."""
+    system, passes = problem.system, 0
+    if not system.has_terms:
+        return problem, 0
+    if corrected and system not in _corrections:
+        means, loud = _WeakMeans(system), _LoudPixels(system)
+        _corrections[system], passes = [c for c in (means, loud) if c.needed], means.passes
+    thresholds = [term.epsilon for term, _ in system.terms() if isinstance(term, Pickup)]
+    least = max(min(ranks.everyone(system.comm, min([1.0, *thresholds]))), _LEAST_THRESHOLD)
+    chosen = replace(problem.preconditioner, floor=problem.preconditioner.floor * least)
+    settings: dict[str, Any] = vars(problem) | {"preconditioner": chosen}
+    return JointProblem(**settings, corrections=_corrections[system] if corrected else []), passes
+
+
+def mean_weights(system: System) -> np.ndarray:
+    """The white weight of a constant in each Stokes parameter, and what the pickup leaves of it."""
+    own = sum(
+        (t.means for t, _ in system.terms() if isinstance(t, Pickup)),
+        np.zeros((2, system.shape[1])),
+    )
+    return ranks.total(system.comm, own)
+
+
+class _WeakMeans:
+    """A constant in I, Q or U, less the pickup that looks the same."""
+
+    def __init__(self, system: System) -> None:
+        self._owned, self._comm = np.ones(system.size), system.comm
+        system.sky(self._owned)[:] = system.exchange.owned[:, None]
+        whole, left = mean_weights(system)
+        units = np.eye(system.shape[1])[left < _WEAK_MEAN * whole]
+        self.needed, self.passes = len(units) > 0, 2 * len(units)
+        self._modes = np.reshape(
+            [_mean_mode(system, unit) for unit in units], (len(units), system.size)
+        )
+        curvature = np.reshape(
+            [self._overlap(system.apply(mode)) for mode in self._modes], (len(units),) * 2
+        )
+        self._inverse = (
+            np.linalg.pinv(curvature, 1e-12, hermitian=True) if self.needed else curvature
+        )
+
+    def __call__(self, r: np.ndarray) -> np.ndarray:
+        return self._inverse @ self._overlap(r) @ self._modes
+
+    def _overlap(self, r: np.ndarray) -> np.ndarray:
+        return ranks.total(self._comm, self._modes @ (r * self._owned))
+
+
+def _mean_mode(system: System, unit: np.ndarray) -> np.ndarray:
+    binning = system.binning
+    mode = system.vector(binning.scale(np.zeros(system.shape) + unit, binning.solved.astype(float)))
+    with ranks.together(system.comm):
+        for index, block in enumerate(system.survey.blocks):
+            signal = partial(_scan, block, system.sky(mode).take(block.slots, axis=0))
+            for term, values in zip(block.terms, system.parts(index, mode), strict=True):
+                if (guess := term.guess(block.weight, signal)) is not None:
+                    values -= guess
+    return mode
+
+
+def _scan(block: Block, sky: np.ndarray, s: int, out: np.ndarray) -> None:
+    block.pointing.gather(slice(s, s + 1), sky, out[None])
+
+
+class _LoudPixels:
+    """A pixel that loud samples dominate, less the N₁ noise that looks the same in them.
+
+    Z m = (m, −G S P m), with S = N₁ (N₁ + T)⁻¹, and ZᵀAZ ≤ Pᵀ(T + N₁)⁻¹P. Z and Zᵀ each take a trip
+    through the pointing, but no FFT.
+    """
+
+    def __init__(self, system: System) -> None:
+        self._system = weakref.proxy(system)
+        peaks = (term.peak for term, _ in system.terms() if isinstance(term, CompositeNoise))
+        self.needed = max(ranks.everyone(system.comm, max(peaks, default=0.0))) > _SLOW
+        if not self.needed:
+            return
+        nnz = system.shape[1]
+        self._blocks = PixelBlocks(sweep(system, self._add_weights, nnz * (nnz + 1) // 2), nnz)
+        inverse, full = (
+            unpack(m, nnz) for m in (self._blocks.packed_inverse(), system.survey.binning)
+        )
+        excess = np.einsum("pij,pij->p", inverse, full) - self._blocks.solved.sum(axis=1)
+        self._slow = excess[:, None] > 1.0
+        counts = np.array(
+            [np.sum(excess > _SLOW, where=system.exchange.owned), system.exchange.owned.sum()]
+        )
+        slow, total = ranks.total(system.comm, counts)
+        self.needed = slow > _FEW * total
+
+    def __call__(self, r: np.ndarray) -> np.ndarray:
+        system = self._system
+        sky = system.sky(r) - sweep(system, partial(self._transpose, r))
+        z = system.vector(self._blocks.solve(sky) * self._slow)
+        sweep(system, partial(self._mimic, z))
+        return z
+
+    def _mimic(self, z: np.ndarray, index: int, block: Block, rows: slice, _: np.ndarray) -> None:
+        tod = block.buffer(rows)
+        block.pointing.gather(rows, -self._system.sky(z).take(block.slots, axis=0), tod)
+        for term, _ in noise_parts(self._system, index, z):
+            term.keep_share(rows, tod)
+        block.weight.bridge(rows, tod)
+        for term, values in noise_parts(self._system, index, z):
+            term.project(rows, tod, values)
+
+    def _transpose(
+        self, r: np.ndarray, index: int, block: Block, rows: slice, sky: np.ndarray
+    ) -> None:
+        tod = block.buffer(rows)
+        tod.fill(0.0)
+        for term, values in noise_parts(self._system, index, r):
+            term.add(rows, values, tod)
+        block.weight.bridge_transpose(rows, tod)
+        for term, _ in noise_parts(self._system, index, r):
+            term.keep_share(rows, tod)
+        block.pointing.scatter(rows, tod, sky)
+
+    @staticmethod
+    def _add_weights(_: int, block: Block, rows: slice, packed: np.ndarray) -> None:
+        weight = block.weight
+        for s in range(rows.start, rows.stop):
+            ratio = 1.0 + sum(term.variance(s) for term in block.terms) / weight.tau[s]
+            factor = weight.bin_weight(s) / np.minimum(ratio, _LOUDEST)
+            block.pointing.add_blocks(s, factor, packed, split=True)
