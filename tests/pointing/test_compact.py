@@ -38,3 +38,16 @@ def test_pixel_numbers_are_dense_and_last():
     numbers = [index.add(batch) for batch in batches]
     np.testing.assert_array_equal(index.pixels[numbers], batches)
     assert index.size == np.unique(batches).size
+
+
+@pytest.mark.parametrize("bad", [np.nan, -np.nan, np.inf, -np.inf])
+def test_weights_must_be_finite_only_where_they_are_used(bad):
+    weights, good = np.full((40, 3), -0.75), np.arange(40) != 17
+    weights[17, 2] = bad
+    builder = PointingBuilder(1, 2, 1, 40, 3)
+    builder.add([(np.zeros(40, int), weights)], good)
+    with pytest.raises(ValueError, match="NaN or infinite"):
+        builder.add([(np.zeros(40, int), weights)], np.ones(40, bool))
+    pointing = builder.finish()
+    stored = pointing.weights[0, 0] * pointing.scale[0, 0]
+    np.testing.assert_array_equal(stored, np.full((40, 3), -0.75) * good[:, None])

@@ -79,8 +79,7 @@ class Bridge:
         order = np.append(np.argsort(gaps[:-1, 1], kind="stable"), len(gaps) - 1)
         room = _room(gaps, np.argsort(order), n_fft)[order]
         windows = _windows(gaps[order, 1], room, n_fft / (2 * np.pi * _knee(spectrum)))
-        covariance = ducc0.fft.c2r(spectrum.astype(complex), lastsize=n_fft, forward=False, inorm=2)
-        places, profile = _profiles(gaps[order, 1], windows, covariance)
+        places, profile = _profiles(gaps[order, 1], windows, _covariance(spectrum, n_fft))
         return cls(np.column_stack([gaps[order], places]), windows, profile)
 
     def apply(self, tod: np.ndarray) -> None:
@@ -92,7 +91,9 @@ class Bridge:
         _fold(self.gaps, self.windows, self.profile, tod, 1.0)
 
     def good(self, n_fft: int) -> np.ndarray:
-        return _good(self.gaps, n_fft)
+        good = np.ones(n_fft, bool)
+        _clear(self.gaps, good)
+        return good
 
     def bound(self, n_fft: int) -> np.ndarray:
         """s = |G|ᵀ|G| 1, for which GᵀG ≤ diag(s): the weight that edge samples carry."""
@@ -100,6 +101,13 @@ class Bridge:
         _fill(self.gaps, self.windows, size, tod, 0.0)
         _fold(self.gaps, self.windows, size, tod, 0.0)
         return tod
+
+
+def _covariance(spectrum: np.ndarray, n_fft: int) -> np.ndarray:
+    """For a single stream, ducc0 is twice as fast with FFTPACK's layout as with complex modes."""
+    packed = np.zeros(n_fft)
+    packed[0], packed[1::2] = spectrum[0], spectrum[1:]
+    return ducc0.fft.r2r_fftpack(packed, (0,), False, False, inorm=2, out=packed)
 
 
 def _windows(lengths: np.ndarray, room: np.ndarray, knee_time: float) -> np.ndarray:
@@ -120,11 +128,14 @@ def _room(gaps: np.ndarray, turn: np.ndarray, n_fft: int) -> np.ndarray:
     """The samples on each side of each gap, up to one that is filled later or the stream's end."""
     n = len(gaps)
     first, last = gaps[-1, 0] + gaps[-1, 1] - n_fft, gaps[-1, 0]
-    room, before, after = np.empty((n, 2), np.int64), np.arange(-1, n - 1), np.arange(1, n + 1)
+    room, before, after = np.empty((n, 2), np.int64), np.empty(n, np.int64), np.empty(n, np.int64)
     for g in range(n - 1):
+        before[g], after[g] = g - 1, g + 1
         while before[g] >= 0 and turn[before[g]] < turn[g]:
             before[g] = before[before[g]]
-        room[g, 0] = gaps[g, 0] - (first if before[g] < 0 else gaps[before[g], :].sum())
+        room[g, 0] = gaps[g, 0] - (
+            first if before[g] < 0 else gaps[before[g], 0] + gaps[before[g], 1]
+        )
     for g in range(n - 2, -1, -1):
         while turn[after[g]] < turn[g]:
             after[g] = after[after[g]]
@@ -139,7 +150,7 @@ def _profiles(
 ) -> tuple[np.ndarray, np.ndarray]:
     """Gaps of equal shape, such as turnarounds, follow each other and share one profile."""
     n_window = windows.shape[1]
-    places, size, span = np.zeros(lengths.size, np.int64), 0, 0
+    places, size, span = np.empty(lengths.size, np.int64), np.int64(0), np.int64(0)
     for g in range(lengths.size):
         same = g > 0
         for k in range(n_window):
@@ -148,15 +159,16 @@ def _profiles(
         places[g] = places[g - 1] if same else size
         size += 0 if same else n_window * lengths[g]
         span = max(span, windows[g, -1, 1] - windows[g, n_window // 2 - 1, 0])
-    summed = np.zeros(2 * span + 2)  # summed[span + k] = Σ D(j) for j < k, up to a constant
+    summed = np.empty(2 * span + 2)  # summed[span + k] = Σ D(j) for j < k, up to a constant
+    summed[span] = 0.0
     for k in range(span + 1):
         summed[span + k + 1] = summed[span + k] + covariance[0] - covariance[k % covariance.size]
         summed[span - k] = -summed[span + k + 1]
-    profile = np.zeros(size, np.float32)
+    profile = np.empty(size, np.float32)
     for g in range(lengths.size):
         if g == 0 or places[g] != places[g - 1]:
             shares = profile[places[g] : places[g] + n_window * lengths[g]]
-            _krige(windows[g], summed, span, covariance[0], shares.reshape(n_window, lengths[g]))
+            _krige(windows[g], summed, span, covariance[0], shares)
     return places, profile
 
 
@@ -168,7 +180,7 @@ def _krige(
 
     The equations use D(k) = C(0) − C(k), bordered by C(0), which keeps digits under red noise.
     """
-    n, length = shares.shape
+    n, length = len(windows), shares.size // len(windows)
     rows = np.zeros((n + 1, n + 1 + length))  # the matrix, then a right side for each sample
     for i in range(n):
         begin, end = windows[i, 0], windows[i, 1]
@@ -176,18 +188,21 @@ def _krige(
             rows[i, i] = 1.0
             continue
         for j in range(n):
+            total = 0.0
             for t in range(windows[j, 0], windows[j, 1]):
-                pairs = (end - begin) * (windows[j, 1] - windows[j, 0])
-                rows[i, j] -= (summed[span + end - t] - summed[span + begin - t]) / pairs
+                total += summed[span + begin - t] - summed[span + end - t]
+            rows[i, j] = total / ((end - begin) * max(windows[j, 1] - windows[j, 0], 1))
         for t in range(length):
             rows[i, n + 1 + t] = (summed[span + begin - t] - summed[span + end - t]) / (end - begin)
         rows[i, n] = rows[n, i] = 1.0
     rows[n, n] = -1.0 / variance
-    rows[n, n + 1 :] = 1.0
+    for t in range(length):
+        rows[n, n + 1 + t] = 1.0
     _eliminate(rows)
     for k in range(n):
         for t in range(length):
-            shares[k, t] = rows[k, n + 1 + t] if k else 1.0 + rows[n, n + 1 + t] / variance
+            at = n + 1 + t
+            shares[k * length + t] = rows[k, at] if k else 1.0 + rows[n, at] / variance
 
 
 @njit(cache=True, nogil=True, error_model="numpy")
@@ -202,9 +217,10 @@ def _eliminate(rows: np.ndarray) -> None:
         for t in range(width):
             rows[best, t], rows[i, t] = rows[i, t], rows[best, t] * scale
         for j in range(n):
-            factor = rows[j, i] * (j != i)
-            for t in range(width):
-                rows[j, t] -= factor * rows[i, t]
+            if j != i:
+                row, pivot, factor = rows[j], rows[i], rows[j, i]
+                for t in range(width):
+                    row[t] -= factor * pivot[t]
 
 
 @njit(cache=True, nogil=True)
@@ -280,9 +296,7 @@ def _fold(
 
 
 @njit(cache=True, nogil=True)
-def _good(gaps: np.ndarray, n_fft: int) -> np.ndarray:
-    good = np.ones(n_fft, np.bool_)
+def _clear(gaps: np.ndarray, good: np.ndarray) -> None:
     for g in range(len(gaps)):
         for wrapped in range(2):
             _piece(good, gaps[g, 0], gaps[g, 1], wrapped)[0][:] = False
-    return good

@@ -7,6 +7,8 @@ trigonometry, and the pixels only φ.
 import numpy as np
 from numba import njit
 
+from ..threads import scratch
+
 
 @njit(cache=True, nogil=True, error_model="numpy", fastmath={"contract"})
 def polarisation(
@@ -30,8 +32,8 @@ def polarisation(
 
 
 def direction(quats: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """φ in [−π, π], and cos θ, of the line of sight."""
-    x, y, z = np.empty((3, len(quats)))
+    """φ in [−π, π], and cos θ, of the line of sight; valid until this thread's next call."""
+    x, y, z = scratch("direction", (3, len(quats)))
     _line_of_sight(quats, x, y, z)
     return np.arctan2(y, x, out=x), z
 

@@ -71,7 +71,7 @@ class Pointing:
     def add_hits(self, s: int, good: np.ndarray, hits: np.ndarray) -> None:
         """Count stream s's good samples, once for each component."""
         for pixel in self.pixel[s]:
-            hits += np.bincount(pixel[good], minlength=hits.size)
+            kernels.count_hits(pixel, good, hits)
 
     def sees_mean(self) -> bool:
         """Whether a constant in the first Stokes parameter reaches any timestream."""
@@ -95,20 +95,21 @@ class PointingBuilder:
     def __init__(self, n_pix: int, n_stream: int, n_component: int, n_sample: int, nnz: int):
         self._index = PixelIndex(n_pix)
         self._pixel = np.empty((n_stream, n_component, n_sample), np.uint32)
-        self._weights = np.empty((n_stream, n_component, n_sample, nnz), np.int32)
+        self._weights = np.zeros((n_stream, n_component, n_sample, nnz), np.int32)
         self._scale = np.empty((n_stream, n_component))
         self._count = 0
 
     def add(self, components: Sequence[Component], good: np.ndarray) -> None:
         """Append a stream. Its good samples need pixels on the map and finite weights."""
-        s = self._count
+        s, nnz = self._count, self._weights.shape[3]
+        spans = nnz * np.flatnonzero(np.diff(good, prepend=False, append=False)).reshape(-1, 2)
         for c, (pixels, weights) in enumerate(components):
-            weights = np.ascontiguousarray(weights, np.float64).reshape(good.size, -1)
-            largest = kernels.largest_weight(weights, good)
-            if math.isinf(largest):
+            weights = np.ascontiguousarray(weights, np.float64).reshape(good.size * nnz)
+            largest = np.int64(kernels.largest_bits(weights.view(np.int64), spans)).view(float)
+            if not math.isfinite(largest):
                 raise ValueError("a Stokes weight is NaN or infinite at an unflagged sample")
             self._scale[s, c] = math.ldexp(1.0, math.frexp(largest * 1.001)[1] - 31)
-            kernels.quantize(weights, good, self._scale[s, c], self._weights[s, c])
+            kernels.quantize(weights, spans, self._scale[s, c], self._weights[s, c].ravel())
             self._index.add(np.where(good, pixels, np.int64(-1)), self._pixel[s, c])
         self._count += 1
 

@@ -104,21 +104,27 @@ def scatter_outer(
 
 
 @njit(cache=True, nogil=True)
-def largest_weight(weights: np.ndarray, good: np.ndarray) -> float:
-    """max |weights| over the good samples; infinite if one of them is not finite."""
-    largest = 0.0
-    for i in range(good.size):
-        if good[i]:
-            for k in range(weights.shape[1]):
-                if not abs(weights[i, k]) <= largest:
-                    largest = abs(weights[i, k]) if np.isfinite(weights[i, k]) else np.inf
+def count_hits(pixel: np.ndarray, good: np.ndarray, hits: np.ndarray) -> None:
+    for i in range(pixel.size):
+        hits[pixel[i]] += good[i]
+
+
+@njit(cache=True, nogil=True)
+def largest_bits(bits: np.ndarray, spans: np.ndarray) -> int:
+    """The largest size of some float64 viewed as int64, in which order NaN comes last."""
+    largest = 0
+    for span in range(len(spans)):
+        part = bits[spans[span, 0] : spans[span, 1]]
+        for i in range(part.size):
+            largest = max(largest, part[i] & 0x7FFFFFFFFFFFFFFF)
     return largest
 
 
 @njit(cache=True, nogil=True)
-def quantize(weights: np.ndarray, good: np.ndarray, scale: float, out: np.ndarray) -> None:
-    """out = round(weights / scale), and zero at bad samples."""
+def quantize(values: np.ndarray, spans: np.ndarray, scale: float, out: np.ndarray) -> None:
+    """out = round(values / scale) within the spans."""
     inverse = 1.0 / scale
-    for i in range(good.size):
-        for k in range(weights.shape[1]):
-            out[i, k] = np.int32(np.rint(weights[i, k] * inverse)) if good[i] else 0
+    for span in range(len(spans)):
+        part, rounded = values[spans[span, 0] : spans[span, 1]], out[spans[span, 0] :]
+        for i in range(part.size):
+            rounded[i] = np.int32(np.rint(part[i] * inverse))

@@ -61,6 +61,14 @@ class Block:
         return [pair for pair in zip(self.terms, a, strict=True) if pair[0].bridged == bridged]
 
 
+def _shares(n_stream: int, parts: int) -> list[slice]:
+    """Whole pairs if there are enough: an odd stream costs the FFT nearly as much as a pair."""
+    if n_stream < 2 * parts:
+        return split_rows(n_stream, parts)
+    pairs = split_rows((n_stream + 1) // 2, parts)
+    return [slice(2 * rows.start, min(2 * rows.stop, n_stream)) for rows in pairs]
+
+
 def over_streams(
     blocks: Iterable[Block], work: Callable[[int, Block, slice], T], threads: int
 ) -> Iterator[T]:
@@ -69,7 +77,7 @@ def over_streams(
     def tasks() -> Iterator[Callable[[], Any]]:
         for index, block in enumerate(blocks):
             parts = 1 if block.weight.coupled else threads
-            for rows in split_rows(len(block.detectors), parts):
+            for rows in _shares(len(block.detectors), parts):
                 task = partial(work, index, block, rows)
                 # MPI calls stay on the calling thread, in the same order on every rank.
                 yield task if block.weight.comm is None else partial(lambda done: done, task())
