@@ -1,0 +1,272 @@
+"""Time this mapmaker and its peers on the same data, to the same error.
+
+    python -m workflows.benchmark --out benchmark_out [--workloads ground flat ...]
+
+The error is the rms distance from a code's own converged map, over that map's rms noise. The
+`flat` workload is for sotodlib, and is left out unless that is installed.
+"""
+
+import argparse
+import importlib.util
+import os
+import re
+import time
+import tracemalloc
+import warnings
+from collections.abc import Sequence
+from dataclasses import dataclass, field
+from pathlib import Path
+
+import numpy as np
+import toast
+from matplotlib.figure import Figure
+
+from . import pass_cost
+from .peers import destriper, messenger
+from .peers.race import GOAL, Clock, Code, Result, race, rms
+from .surveys import SURVEYS
+from .tables import markdown
+from .workloads import Workload
+
+LIMITS = {"ground": 40.0, "flat": 180.0, "satellite": 30.0, "raster": 60.0, "large": 100.0}
+"""The seconds for which a code may iterate on each workload."""
+OFFSETS = {"ground": [(0.25, 1), (0.25, 0), (1.0, 0)], "satellite": [(5.0, 20), (5.0, 1), (5.0, 0)]}
+"""MapMaker's settings to try: a step and a band. It fails on turnarounds with a band above 1."""
+RCOND = 1e-2
+"""Only pixels that are conditioned at least this well are judged."""
+
+
+@dataclass
+class Scores:
+    """One workload's figures. The first are those of our operator with its default settings."""
+
+    samples: int
+    pixels: int
+    passes: int
+    seconds: float
+    error: float
+    converged: bool
+    memory: int
+    pass_seconds: dict[str, float]
+    """Of "ours", "fft" and perhaps "sotodlib", on one core."""
+    races: dict[str, Result] = field(default_factory=dict)
+
+    def fastest(self, code: str) -> Result:
+        """Of that code's settings."""
+        results = [result for name, result in self.races.items() if name.startswith(code)]
+        return min(results, key=lambda result: result.cost()[1])
+
+
+def measure(name: str, scale: float, out: Path, limit: float, clock: Clock) -> Scores:
+    folder = out / f"{name}_{scale:g}"
+    folder.mkdir(parents=True, exist_ok=True)
+    if name == "flat":
+        from .peers import simons
+
+        survey = simons.flat_ground(scale, folder)
+    else:
+        survey = SURVEYS[name](scale, None)
+    pixels, reference = _converged(survey, folder / "ours.npy")
+    sky = survey.sky.T[pixels]
+    scores = _with_defaults(survey, pixels, reference, folder, clock)
+    codes: dict[str, Code] = {
+        "accelerated": messenger.contender(survey, pixels, folder),
+        "pcg": messenger.contender(survey, pixels, folder, solver="pcg"),
+    }
+    for step, band in OFFSETS.get(name, []):
+        label = f"MapMaker, {step:g} s, " + (f"prior, band {band}" if band else "no prior")
+        codes[label] = destriper.contender(survey, pixels, folder, step, band)
+    if name == "flat":
+        codes["sotodlib"] = peer = simons.Contender(survey, pixels, folder)
+    for label, code in codes.items():
+        print(f"{name}: {label}", flush=True)
+        cache = "ours" if label in ("accelerated", "pcg") else re.sub(",? ", "_", label)
+        scores.races[label] = race(code, sky, limit, clock, folder / f"{cache}.npy")
+    system = pass_cost.system_of(survey)
+    jobs = {"ours": pass_cost.pass_job(system)}
+    jobs |= {"sotodlib": peer.one_pass} if name == "flat" else {}
+    times = pass_cost.fastest(list(jobs.values()), 7, clock)
+    scores.pass_seconds = dict(zip(jobs, times, strict=True))
+    scores.pass_seconds["fft"] = pass_cost.fft_seconds(system, 5, clock)
+    return scores
+
+
+def _converged(survey: Workload, cache: Path) -> tuple[np.ndarray, np.ndarray]:
+    """The pixels to judge, and our converged map there."""
+    data = messenger.make_map(survey, None, **({"iter_max": 1} if cache.exists() else _TIGHT))
+    dist = data["ml_rcond"].distribution
+    row, offset = np.nonzero(data["ml_rcond"].data[..., 0] >= RCOND)
+    pixels = np.asarray(dist.local_submaps)[row] * dist.n_pix_submap + offset
+    if not cache.exists():
+        if not data["ml_report"].converged:
+            raise RuntimeError(f"There is no reference map: {data['ml_report']}.")
+        np.save(cache, messenger.at_pixels(data["ml_map"], pixels))
+    return pixels, np.load(cache)
+
+
+_TIGHT = {"tolerance": 0.01 * GOAL, "iter_max": 2000}
+
+
+def _with_defaults(
+    survey: Workload, pixels: np.ndarray, reference: np.ndarray, folder: Path, clock: Clock
+) -> Scores:
+    """The median of three runs, and the peak of the arrays that a fourth allocates."""
+    seconds = []
+    for _ in range(3):
+        began = clock()
+        messenger.make_map(survey, folder)
+        seconds.append(clock() - began)
+    tracemalloc.start()
+    data = messenger.make_map(survey, None)
+    memory = tracemalloc.get_traced_memory()[1]
+    tracemalloc.stop()
+    report, noise = data["ml_report"], rms(reference - survey.sky.T[pixels])
+    return Scores(
+        samples=pass_cost.sample_count(data),
+        pixels=int(np.count_nonzero(data["ml_hits"].data)),
+        passes=report.passes,
+        seconds=float(np.median(seconds)),
+        error=rms(messenger.at_pixels(data["ml_map"], pixels) - reference) / noise,
+        converged=report.converged,
+        memory=memory,
+        pass_seconds={},
+    )
+
+
+def workloads_table(scores: dict[str, Scores]) -> str:
+    header = ["workload", "million samples", "pixels hit", "passes", "seconds", "error", "peak MB"]
+    rows = [
+        [
+            name,
+            f"{s.samples / 1e6:.1f}",
+            f"{s.pixels:,}",
+            f"{s.passes}" + ("" if s.converged else ", not converged"),
+            f"{s.seconds:.2f}",
+            f"{s.error:.1g}",
+            f"{s.memory / 1e6:.0f}",
+        ]
+        for name, s in scores.items()
+    ]
+    return markdown(header, rows)
+
+
+def races_table(scores: dict[str, Scores]) -> str:
+    rows = []
+    for name, s in scores.items():
+        for label, result in s.races.items():
+            (passes, seconds), over = result.cost(), "" if result.reached else "over "
+            noise = f"{1e6 * result.noise:.1f}" + ("" if result.settled else ", not converged")
+            rows.append([name, label, f"{over}{passes}", f"{over}{seconds:.2f}", noise])
+    return markdown(["workload", "code", "passes", "seconds", "map noise, µK"], rows)
+
+
+def targets_table(scores: dict[str, Scores]) -> str:
+    """A peer that is stopped at the goal is set against our default run, which stops itself."""
+    rows: list[list[str]] = []
+
+    def at_most(what: str, value: float, target: float, valid: bool = True) -> None:
+        met = "yes" if valid and value <= target else "**no**"
+        rows.append([what, f"at most {target:g}", f"{value:.3g}", met])
+
+    def at_least(what: str, value: float, target: float, exact: bool, valid: bool) -> None:
+        met = "yes" if valid and value >= target else "**no**" if exact or not valid else "unknown"
+        rows.append([what, f"at least {target:g}", f"{'' if exact else 'over '}{value:.1f}", met])
+
+    for name, s in scores.items():
+        right = s.converged and s.error <= GOAL
+        if name in _PASSES:
+            pcg = s.races["pcg"]
+            at_most(f"{name}: passes", s.passes, _PASSES[name], right)
+            at_least(
+                f"{name}: pcg's passes / ours", pcg.cost()[0] / s.passes, 10, pcg.reached, right
+            )
+        for code, target in _LEADS.get(name, {}).items():
+            peer = s.fastest(code)
+            lead = peer.cost()[1] / s.seconds
+            at_least(f"{name}: {code}'s seconds / ours", lead, target, peer.reached, right)
+        one = s.pass_seconds
+        if "sotodlib" in one:
+            at_least(
+                f"{name}: sotodlib's pass / ours", one["sotodlib"] / one["ours"], 4, True, True
+            )
+        at_most(f"{name}: our pass / the FFT pair", one["ours"] / one["fft"], 2)
+    if {"ground", "large"} <= scores.keys():
+        at_most("large / ground: seconds", scores["large"].seconds / scores["ground"].seconds, 12)
+        at_most("large / ground: memory", scores["large"].memory / scores["ground"].memory, 10)
+    return markdown(["figure", "target", "measured", "met"], rows)
+
+
+_PASSES = {"ground": 25, "large": 40}
+_LEADS = {
+    "ground": {"MapMaker": 2},
+    "flat": {"sotodlib": 20},
+    "satellite": {"MapMaker": 2},
+    "raster": {"pcg": 4},
+}
+
+
+def agreement(scores: Scores) -> str:
+    ours, theirs = scores.races["accelerated"], scores.races["sotodlib"]
+    apart = rms(theirs.reference - ours.reference) / ours.noise
+    state = "converged map" if theirs.settled else "last iterate, which had not converged,"
+    verdict = "agrees with" if apart <= 0.1 else "DOES NOT agree with"
+    return f"sotodlib's {state} {verdict} ours: they differ by {apart:.3f} of the noise."
+
+
+def plot(scores: dict[str, Scores], path: Path) -> None:
+    """Error against seconds, set-up and writing included."""
+    figure = Figure(figsize=(1 + 2.6 * len(scores), 3.6), layout="constrained")
+    panels = figure.subplots(1, len(scores), sharey=True, squeeze=False)[0]
+    colours = {"accelerated": "C0", "pcg": "C1", "MapMaker": "C2", "sotodlib": "C3"}
+    for axes, (name, s) in zip(panels, scores.items(), strict=True):
+        for code, colour in colours.items():
+            if any(label.startswith(code) for label in s.races):
+                result = s.fastest(code)
+                shown = np.array(result.errors) > 0.3 * GOAL
+                shown[np.argmin(shown)] = min(result.errors[np.argmin(shown)], 1) > 0
+                curve = np.array([result.seconds, result.errors])[:, shown]
+                axes.loglog(*curve, "-" if result.settled else ":", color=colour, label=code)
+        axes.plot(s.seconds, s.error, "o", color="C0", label="default run")
+        axes.axhline(GOAL, color="0.6", linewidth=0.8)
+        axes.set(title=name, xlabel="seconds")
+        axes.xaxis.set_major_formatter("{x:g}")
+        axes.tick_params(axis="x", which="minor", labelbottom=False)
+    panels[0].set(ylabel="error / map noise", ylim=(0.03 * GOAL, None))
+    lines = {
+        k: v for axes in panels for v, k in zip(*axes.get_legend_handles_labels(), strict=True)
+    }
+    figure.legend(lines.values(), lines, loc="outside upper center", ncols=5, frameon=False)
+    figure.savefig(path, dpi=100)
+
+
+def main(argv: Sequence[str] | None = None) -> None:
+    parser = argparse.ArgumentParser(
+        description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter
+    )
+    usable = [name for name in LIMITS if name != "flat" or importlib.util.find_spec("sotodlib")]
+    parser.add_argument("--workloads", nargs="+", choices=LIMITS, default=usable)
+    parser.add_argument("--out", type=Path, default="benchmark_out", help="keeps converged maps")
+    parser.add_argument("--scale", type=float, default=1.0, help="multiplies the samples")
+    parser.add_argument("--patience", type=float, default=1.0, help="multiplies the time limits")
+    parser.add_argument("--cpu-time", action="store_true", help="for a busy machine")
+    args = parser.parse_args(argv)
+    if not set(args.workloads) <= set(usable):
+        parser.error("the flat workload needs sotodlib: pip install 'toast-messenger[peers]'")
+    if toast.Comm().world_size > 1 or os.environ.get("OMP_NUM_THREADS") != "1":
+        parser.error("codes are compared on one core: set OMP_NUM_THREADS=1, and use no mpiexec")
+    clock = time.process_time if args.cpu_time else time.perf_counter
+    with warnings.catch_warnings():
+        warnings.filterwarnings("ignore", ".*not converged")
+        scores = {
+            name: measure(name, args.scale, args.out, args.patience * LIMITS[name], clock)
+            for name in args.workloads
+        }
+    parts = [table(scores) for table in (workloads_table, races_table, targets_table)]
+    text = "\n\n".join(parts + ([agreement(scores["flat"])] if "flat" in scores else []))
+    print(f"\n{text}")
+    (args.out / "benchmark.md").write_text(text + "\n", encoding="utf-8")
+    plot(scores, args.out / "benchmark.png")
+
+
+if __name__ == "__main__":
+    main()

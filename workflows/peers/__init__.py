@@ -1,0 +1,1 @@
+"""The mapmakers that the benchmark compares, one a file, and the stopwatch that they share."""

@@ -1,0 +1,164 @@
+"""sotodlib's MLMapmaker, given the true noise model so that it solves our equation.
+
+It needs the `peers` extra. It makes only WCS maps, computes its own pointing, ignores TOAST's
+sample flags and takes each stream as periodic, so `flat_ground` is the ground workload cut to fit.
+"""
+
+from collections.abc import Callable, Iterator
+from pathlib import Path
+from typing import Any
+
+import healpy as hp
+import numpy as np
+import so3g
+import toast
+from astropy import units as u
+from astropy.wcs import WCS
+from pixell import enmap, fft
+from sotodlib import mapmaking
+from sotodlib.toast.ops import MLMapmaker
+from toast.observation import default_values as defaults
+
+from toast_messenger.io.noise import NoiseReader
+
+from ..workloads import Workload, ground
+from .messenger import without_products
+from .race import Watcher
+
+_BINS = 150
+"""Of the spectrum. It loops over them in Python, so one for each mode would slow it unfairly."""
+
+
+def flat_ground(scale: float, folder: Path) -> Workload:
+    """The ground scans with sotodlib's pointing, CAR pixels, no flags and periodic noise."""
+    survey = ground(scale)
+    survey.data.obs[:] = map(_plain_copy, survey.data.obs)
+    shape, wcs = _geometry(survey)
+    enmap.write_map(str(folder / "area.fits"), enmap.zeros(shape, wcs, np.float32))
+    pixels = toast.ops.PixelsWCS(
+        detector_pointing=survey.pixels.detector_pointing,
+        fits_header=str(folder / "area.fits"),
+        auto_bounds=False,
+    )
+    dec, ra = enmap.posmap(shape, wcs).reshape(2, -1)
+    sky = survey.sky[:, hp.ang2pix(survey.pixels.nside, np.pi / 2 - dec, ra, nest=True)]
+    flat = Workload(survey.data, pixels, survey.weights, sky)
+    _observe(flat)
+    return flat
+
+
+class Contender:
+    """A `Code` that keeps its last linear system, so that a pass can be timed alone."""
+
+    def __init__(self, survey: Workload, pixels: np.ndarray, folder: Path) -> None:
+        self._survey, self._pixels, self._folder = survey, pixels, folder
+        self.one_pass: Callable[[], Any]
+        for ob in survey.data.obs:
+            mapmaking.write_nmat(str(folder / f"nmat_{ob.name}.hdf"), _noise_matrix(ob))
+
+    def __call__(self, iter_max: int, watcher: Watcher) -> None:
+        def watched(mapmaker: Any, steps: Iterator[Any]) -> Iterator[Any]:
+            for step in steps:
+                self.one_pass = lambda x=step.x_zip: mapmaker.A(x)  # type: ignore[misc]
+                sky = np.asarray(step.x[1]).reshape(3, -1)
+                watcher(step.i, lambda sky=sky: sky[:, self._pixels].T.copy())  # type: ignore[misc]
+                yield step
+
+        class Watched(MLMapmaker):
+            def _apply_mapmaker(self, mapmaker: Any, *args: Any) -> Any:
+                solve = mapmaker.solve
+                mapmaker.solve = lambda **options: watched(mapmaker, solve(**options))
+                return super()._apply_mapmaker(mapmaker, *args)
+
+        Watched(
+            name="sotodlib",
+            area=self._survey.pixels.fits_header,
+            out_dir=str(self._folder),
+            nmat_dir=str(self._folder),
+            nmat_mode="load",
+            nmat_type="NmatUncorr",
+            deslope=False,
+            truncate_tod=False,
+            tiled=False,
+            maxiter=[iter_max],
+            maxerr=1e-300,
+            write_iter_map=0,
+            write_rhs=False,
+            verbose=0,
+        ).apply(without_products(self._survey.data))
+
+
+def _plain_copy(ob: Any) -> toast.Observation:
+    """Cut to a length that sotodlib's FFT likes, with nothing flagged and no signal."""
+    n = fft.fft_len(ob.n_local_samples)
+    shared = {key: ob.shared[key].data for key in (defaults.times, defaults.boresight_azel)}
+    shared[defaults.boresight_radec] = _boresight(ob)
+    shared[defaults.shared_flags] = np.zeros(n, np.uint8)
+    copy = toast.Observation(ob.comm, ob.telescope, n, name=ob.name)
+    for key, values in shared.items():
+        copy.shared.create_column(key, values[:n].shape, values.dtype)
+        copy.shared[key].set(values[:n], fromrank=0)
+    copy.detdata.create(defaults.det_data, units=u.K)
+    copy.detdata.create(defaults.det_flags, dtype=np.uint8)
+    copy[defaults.noise_model] = ob[defaults.noise_model]
+    return copy
+
+
+def _boresight(ob: Any) -> np.ndarray:
+    theta, phi, roll = toast.qarray.to_iso_angles(ob.shared[defaults.boresight_azel].data)
+    times = np.array(ob.shared[defaults.times].data)
+    sight = so3g.proj.CelestialSightLine.az_el(
+        times, 2 * np.pi - phi, np.pi / 2 - theta, roll, site="so", weather="toco"
+    )
+    return np.roll(np.array(sight.Q), -1, axis=1)
+
+
+def _geometry(survey: Workload) -> tuple[tuple[int, int], Any]:
+    """The scans and a margin for the focal plane, in pixels as large as the HEALPix ones."""
+    quats = np.concatenate([ob.shared[defaults.boresight_radec].data for ob in survey.data.obs])
+    ra, dec, _ = toast.qarray.to_lonlat_angles(quats)
+    ra = (ra - ra[0] + np.pi) % (2 * np.pi) - np.pi + ra[0]
+    ra, dec = np.degrees(ra), np.degrees(dec)
+    side = hp.nside2resol(survey.pixels.nside, arcmin=True) / 60
+    width = side / np.cos(np.radians(dec.mean()))
+    shape = (int((np.ptp(dec) + 4) / side), int((np.ptp(ra) + 8) / width))
+    wcs = WCS(naxis=2)
+    wcs.wcs.ctype, wcs.wcs.cdelt = ["RA---CAR", "DEC--CAR"], [-width, side]
+    wcs.wcs.crval = [(ra.min() + ra.max()) / 2, 0.0]
+    wcs.wcs.crpix = [shape[1] // 2, round((2 - dec.min()) / side)]
+    return shape, wcs
+
+
+def _spectrum(ob: Any, det: str) -> np.ndarray:
+    """The variance of each Fourier mode of a stream."""
+    rate = ob.telescope.focalplane.sample_rate.to_value(u.Hz)
+    reader = NoiseReader(ob.name, dict(ob.items()), defaults.noise_model, rate, u.K)
+    return reader.spectrum(det).modes(ob.n_local_samples)
+
+
+def _observe(survey: Workload) -> None:
+    rng, pixels, weights = np.random.default_rng(3), survey.pixels, survey.weights
+    data = without_products(survey.data)
+    pixels.apply(data)
+    weights.apply(data)
+    for ob in data.obs:
+        for det in ob.local_detectors:
+            modes = np.fft.rfft(rng.normal(size=ob.n_local_samples)) * _spectrum(ob, det) ** 0.5
+            seen = survey.sky[:, ob.detdata[pixels.pixels][det]]
+            signal = np.einsum("st,ts->t", seen, ob.detdata[weights.weights][det])
+            ob.detdata[defaults.det_data][det] = signal + np.fft.irfft(modes, signal.size)
+        for key in (pixels.pixels, weights.weights, pixels.detector_pointing.quats):
+            del ob.detdata[key]
+
+
+def _noise_matrix(ob: Any) -> Any:
+    inverse = 1.0 / np.array([_spectrum(ob, det) for det in ob.local_detectors])
+    edges = np.unique(np.append(0, np.geomspace(1, inverse.shape[1], _BINS).round().astype(int)))
+    binned = np.add.reduceat(inverse, edges[:-1], axis=1) / np.diff(edges)
+    return mapmaking.NmatUncorr(
+        bins=np.stack([edges[:-1], edges[1:]], axis=1),
+        ips_binned=binned.astype(np.float32),
+        ivar=inverse.mean(axis=1).astype(np.float32),
+        window=0,
+        nwin=0,
+    )
