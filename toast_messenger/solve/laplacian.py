@@ -1,6 +1,7 @@
 """L ≈ PᵀN̄⁻¹P: the graph that links each pixel to those that are seen a moment later."""
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
+from functools import lru_cache
 
 import numpy as np
 from numba import njit
@@ -34,46 +35,21 @@ class Laplacian:
 
     def add_block(self, block: Block, z_order: np.ndarray) -> None:
         """`z_order` is the place on the curve of each of the block's pixels."""
-        width = self.links.width
+        width, cells = self.links.width, _cells(z_order)
         diagonal = np.zeros((z_order.size, width, width))
-        ends, blocks = np.empty((_CHUNK, 2), np.int64), np.empty((_CHUNK, width, width))
-        level, spread = self.level, self._cells(z_order)
         for s in range(len(block.detectors)):
             walk = Walk.of(block, s, 2**self.level)
             self.response += walk.response()
             self.peak = max(self.peak, float(block.weight.spectrum[s, 0]))
-            # Skipping samples could leave L blind to a polarised direction that A sees.
-            stride = walk.stride if width == 1 else 1
-            for times, *chain, share in _chains(block.pointing, s, walk.times):
-                chain.insert(0, np.ascontiguousarray(times[::stride]))
-                share *= stride
-                model = (
-                    walk.lag,
-                    stride,
-                    block.weight.n_fft,
-                    share * walk.stiffness,
-                    share * walk.mass,
-                )
-                for first in range(0, chain[0].size, _CHUNK):
-                    n = _link(*chain, first, *model, diagonal, ends, blocks, unrolled(width))
-                    done = (
-                        self.links.add(ends[:n], blocks[:n], spread) if level == self.level else 0
-                    )
-                    if done < n:
-                        self._add(ends[done:n], blocks[done:n], z_order)
-                        level, spread = self.level, self._cells(z_order)
-        self._add_diagonal(diagonal, z_order)
-
-    def _add_diagonal(self, diagonal: np.ndarray, z_order: np.ndarray) -> None:
-        """Add a positive block for each pixel."""
+            for ends, blocks in _stream_links(block, s, walk, diagonal):
+                self._add(ends, blocks, cells)
         trace = np.einsum("pii->p", diagonal)
         seen = np.flatnonzero(trace > 0.0)
-        ridge = _RIDGE * trace[seen, None, None] * np.eye(self.links.width)
-        self._add(np.stack([seen, seen], axis=1), 0.5 * (diagonal[seen] + ridge), z_order)
+        ridge = _RIDGE * trace[seen, None, None] * np.eye(width)
+        self._add(np.stack([seen, seen], axis=1), 0.5 * (diagonal[seen] + ridge), cells)
 
-    def _add(self, ends: np.ndarray, blocks: np.ndarray, z_order: np.ndarray) -> None:
-        """Add links whose ends are rows of `z_order`."""
-        while (done := self.links.add(ends, blocks, self._cells(z_order))) < len(ends):
+    def _add(self, ends: np.ndarray, blocks: np.ndarray, cells: Callable[[int], Spread]) -> None:
+        while (done := self.links.add(ends, blocks, cells(self.level))) < len(ends):
             ends, blocks = ends[done:], blocks[done:]
             self.coarsen()
 
@@ -102,10 +78,31 @@ class Laplacian:
         self.response += response
         while self.level < level:
             self.coarsen()
-        self._add(np.arange(ends.size).reshape(-1, 2), blocks, ends.ravel() << 2 * level)
+        self._add(np.arange(ends.size).reshape(-1, 2), blocks, _cells(ends.ravel() << 2 * level))
 
-    def _cells(self, z_order: np.ndarray) -> Spread:
-        return Spread.onto(z_order >> 2 * self.level)
+
+def _cells(z_order: np.ndarray) -> Callable[[int], Spread]:
+    """The way from some pixels to their cells at a level."""
+    return lru_cache(1)(lambda level: Spread.onto(z_order >> 2 * level))
+
+
+def _stream_links(
+    block: Block, s: int, walk: Walk, diagonal: np.ndarray
+) -> Iterator[tuple[np.ndarray, np.ndarray]]:
+    """Stream s's links in chunks, each valid until the next. Also adds to `diagonal`."""
+    width = diagonal.shape[1]
+    ends, blocks = np.empty((_CHUNK, 2), np.int64), np.empty((_CHUNK, width, width))
+    # Skipping samples could leave L blind to a polarised direction that A sees.
+    stride = walk.stride if width == 1 else 1
+    steps = walk.lag, stride, block.weight.n_fft
+    for times, *chain, share in _chains(block.pointing, s, walk.times):
+        times = np.ascontiguousarray(times[::stride])
+        strengths = share * stride * walk.stiffness, share * stride * walk.mass
+        for first in range(0, times.size, _CHUNK):
+            n = _link(
+                times, *chain, first, *steps, *strengths, diagonal, ends, blocks, unrolled(width)
+            )
+            yield ends[:n], blocks[:n]
 
 
 def _chains(pointing: Pointing, s: int, times: np.ndarray) -> Iterator[tuple]:
@@ -149,6 +146,7 @@ def _link(
     link the same two pixels are summed. Returns the number of runs in `ends` and `blocks`.
     """
     n, count, skip = len(stokes), 0, min(lag // stride, times.size)
+    flat, last_p, last_q = weights.ravel(), -1, -1
     for i in range(first, min(first + len(ends), times.size)):
         t, later, earlier = times[i], times[i + skip - times.size], times[i - skip]
         ahead = later - t + (n_fft if later <= t else 0)
@@ -156,20 +154,18 @@ def _link(
         pull = stiffness if ahead == lag else stiffness * lag / ahead
         held = stiffness if behind == lag else stiffness * lag / behind
         p, q = pixel[t], pixel[later]
-        own = (pull + held + mass) * scales[t] ** 2
-        for k in range(n):
-            for m in range(n):
-                diagonal[p, k, m] += own * weights[t, k] * weights[t, m]
-        cross = pull * scales[t] * scales[later]
-        if cross == 0.0:
-            continue
-        if count == 0 or ends[count - 1, 0] != p or ends[count - 1, 1] != q:
-            ends[count, 0], ends[count, 1] = p, q
+        if p != last_p or q != last_q:
+            ends[count, 0], ends[count, 1], last_p, last_q = p, q, p, q
             for k in range(n):
                 for m in range(n):
                     blocks[count, k, m] = 0.0
             count += 1
+        own, cross = (pull + held + mass) * scales[t] ** 2, pull * scales[t] * scales[later]
+        here, there = np.uint64(t * weights.shape[1]), np.uint64(later * weights.shape[1])
+        run = np.uint64(count - 1)  # unsigned indices need no test for wrapping round
         for k in range(n):
+            w = flat[here + np.uint64(k)]
             for m in range(n):
-                blocks[count - 1, k, m] -= cross * weights[t, k] * weights[later, m]
+                diagonal[p, k, m] += own * w * flat[here + np.uint64(m)]
+                blocks[run, k, m] -= cross * w * flat[there + np.uint64(m)]
     return count

@@ -80,9 +80,8 @@ class Walk:
         omega = np.minimum(WAVENUMBERS * self.speed, self.knee)
         mode = omega * (self.spectrum.size - 1) / math.pi
         below = np.minimum(mode.astype(int), self.spectrum.size - 2)
-        ratio = self.spectrum[below] ** (1 + below - mode) * self.spectrum[below + 1] ** (
-            mode - below
-        )
+        low, high = self.spectrum[below], self.spectrum[below + 1]
+        ratio = low * (high / low) ** (mode - below)
         # Whole pixels turn a slope into a staircase, whose steps count at the white level.
         steps = (omega / self.speed) ** 2 / 12.0
         # A lag shorter than a pixel sees the same steps, which stiffens the walk.
@@ -96,6 +95,8 @@ def plate_modulates(block: Block) -> bool:
     if not block.detectors:
         return True
     walk = Walk.of(block, 0)
+    if walk.times.size == 0:
+        return False
     intensity, q, u = block.pointing.weights[0, 0].take(_middle(walk.times), axis=0).T
     power = np.abs(np.fft.fft(q + 1j * u)) ** 2
     slow = 2.0 * math.pi * np.abs(np.fft.fftfreq(power.size)) < walk.knee
