@@ -4,11 +4,12 @@ import numpy as np
 import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
-from scipy.linalg import block_diag
+from scipy.linalg import block_diag, circulant
 
 from tests import dense
-from toast_messenger.noise import composite
+from toast_messenger.noise import toeplitz
 from toast_messenger.noise.composite import CompositeNoise
+from toast_messenger.noise.correlated import CorrelatedWeight
 from toast_messenger.solve.cooling import Stage
 from toast_messenger.solve.fields import THETA
 
@@ -58,7 +59,7 @@ def test_conjugate_solvers_reach_exact_gls(seed, solver, scale, alpha, stages):
 
 
 def test_a_gap_longer_than_a_block_is_still_exact(monkeypatch):
-    monkeypatch.setattr(composite, "MAX_BLOCK", 50)
+    monkeypatch.setattr(toeplitz, "MAX_BLOCK", 50)
     toy = dense.Toy.make()
     variance, tod = np.zeros(toy.good.shape), toy.data()[1]
     maps, _ = dense.solve(block_of(toy, variance), tod, toy.n_pix)
@@ -132,3 +133,27 @@ def test_loud_stretches_cost_few_iterations():
     _, state = dense.solve(block_of(toy, variance), toy.data()[1], toy.n_pix, tolerance=0.01)
     assert state.outcome == "converged"
     assert state.iteration < 100
+
+
+def test_gaps_are_exact_under_shared_noise_and_common_ones_are_preconditioned():
+    toy = dense.Toy.make(n=300)
+    common = np.arange(300) % 100 < 70
+    toy.good &= common
+    coupling, mode = np.array([[1.0], [0.7], [1.2]]), dense.red(knee=0.3, alpha=3.0, f_min=0.003)
+    tod, results = toy.data()[1], []
+    for good in (common, None):
+        block = toy.block()
+        block.weight = weight = CorrelatedWeight(toy.spectra, coupling, [mode], toy.good)
+        block.terms.append(CompositeNoise(weight, [0.0] * 3, good))
+        results.append(dense.solve(block, tod, toy.n_pix, tolerance=1e-4))
+    (maps, state), (_, slow) = results
+    assert state.iteration < 0.7 * slow.iteration
+
+    noise, widths = weight.clusters[0].noise, np.diff(weight.clusters[0].edges)
+    *own, shared = (
+        circulant(np.fft.irfft(np.repeat(binned, widths), weight.n_fft))[:300, :300]
+        for binned in (*noise.private, *noise.shared)
+    )
+    full, kept = block_diag(*own) + np.kron(coupling @ coupling.T, shared), toy.good.ravel()
+    sky = dense.gls(toy.matrix(), np.linalg.inv(full[np.ix_(kept, kept)]), tod[toy.good])
+    np.testing.assert_allclose(maps[-1].ravel(), sky, atol=1e-4)

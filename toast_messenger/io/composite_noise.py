@@ -5,6 +5,7 @@ import numpy as np
 from ..noise.composite import CompositeNoise
 from ..solve.block import Block
 from .inputs import Extension
+from .spans import common_good
 from .streams import Streams
 
 
@@ -19,10 +20,8 @@ class CompositeNoiseInput(Extension):
             good &= self._read(streams, self._key, det) != np.inf
 
     def attach(self, streams: Streams, block: Block) -> None:
-        if not block.detectors:
-            return
         variances = (self._variance(streams, block, s) for s in range(len(block.detectors)))
-        term = CompositeNoise(block.weight, variances)
+        term = CompositeNoise(block.weight, variances, common_good(streams, block))
         block.terms.append(term)
         block.weight.peak += term.peak
 

@@ -19,7 +19,7 @@ _Filled = dict[str, np.ndarray]
 
 
 class GapFilling(Extension):
-    """d₀ = Gd − δ, with the bridged sky in each gap replaced by the sky that was really seen."""
+    """d₀ = Gd − δ, with the bridged sky and pickup in each gap replaced by those really seen."""
 
     def __init__(self, key: str) -> None:
         self._key = key
@@ -95,18 +95,20 @@ def _fill(
     block: Block, streams: Streams, tod: np.ndarray, sky: _Sky, a: list[np.ndarray]
 ) -> list[np.ndarray]:
     """d₀ for each stream, from its signal in `tod`."""
-    solved, model = sky.solved.take(block.slots, axis=0), np.zeros_like(tod)
-    pickup, delta = np.zeros_like(tod), np.zeros_like(tod)
-    for rows in block.weight.batches(slice(0, len(tod))):
-        block.weight.bridge(rows, tod[rows])
-        block.model(rows, solved, a, model[rows])
+    weight, solved = block.weight, sky.solved.take(block.slots, axis=0)
+    bridged_sky, pickup, delta = np.zeros((3, *tod.shape))
+    for rows in weight.batches(slice(0, len(tod))):
         for term, values in zip(block.terms, a, strict=True):
             term.add(rows, values, (pickup if term.bridged else delta)[rows])
+        tod[rows] -= pickup[rows]
+        weight.bridge(rows, tod[rows])
+        block.pointing.gather(rows, solved, bridged_sky[rows])
+        weight.bridge(rows, bridged_sky[rows])
     take, filled = streams.timeline.take, []
     for s, seen in enumerate(_scans(streams, block.detectors, sky)):
-        in_gap = ~take(block.weight.good(s)) & np.isfinite(seen)
-        rest = take(tod[s] - model[s] + pickup[s])
-        filled.append(np.where(in_gap, seen + rest, take(tod[s] - delta[s])))
+        known = ~take(weight.good(s)) & np.isfinite(seen)
+        change = np.where(known, seen - take(bridged_sky[s]), 0.0)
+        filled.append(take(tod[s] + pickup[s] - delta[s]) + change)
     return filled
 
 

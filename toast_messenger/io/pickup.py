@@ -15,6 +15,7 @@ from ..solve.system import System
 from ..threads import thread_count
 from .inputs import Extension
 from .pickup_templates import Functions, PickupTemplate
+from .spans import common_good
 from .streams import Streams
 
 
@@ -29,6 +30,7 @@ class _LabelledPickup(Pickup):
     """Knows what its amplitudes stand for."""
 
     observation: str
+    mode: str
     labels: dict[str, dict[str, Functions]]
     """By detector and template, in the order of the amplitudes."""
 
@@ -41,7 +43,6 @@ class PickupInput(Extension):
         self.shared_keys = tuple(k for t in templates if not t.per_detector for k in t.keys)
         self.detdata_keys = tuple(k for t in templates if t.per_detector for k in t.keys)
         self._common: dict[tuple[int, str], dict[str, Functions]] = {}
-        self._mode = ""
 
     def attach(self, streams: Streams, block: Block) -> None:
         common = self._common_functions(streams) if block.detectors else {}
@@ -59,21 +60,20 @@ class PickupInput(Extension):
             [[functions.basis for functions in own.values()] for own in labels.values()],
             self._threshold,
             [functions.basis for functions in common.values()],
-            streams.timeline.place(streams.shared_good)
-            if labels and block.weight.coupled
-            else None,
+            common_good(streams, block),
             thread_count(ranks.size(streams.ob.comm.comm_world_node)),
         )
         term.observation, term.labels = streams.name, labels
-        self._mode = streams.inputs.pointing.mode
+        term.mode = streams.inputs.pointing.mode
         block.terms.append(term)
 
     def finish(self, data: Any, name: str, system: System, state: State) -> None:
         fits: dict[str, dict[str, dict[str, PickupFit]]] = {}
-        units = data[f"{name}_map"].units
+        units, mode = data[f"{name}_map"].units, ""
         for term, place in system.terms():
             if not isinstance(term, _LabelledPickup):
                 continue
+            mode = term.mode
             for s, (det, own) in enumerate(term.labels.items()):
                 pairs = zip(own.items(), term.amplitudes(s, state.x[place]), strict=True)
                 fits.setdefault(term.observation, {})[det] = {
@@ -81,7 +81,7 @@ class PickupInput(Extension):
                 }
         data[f"{name}_pickup"] = fits
         whole, left = mean_weights(system)
-        mode = max(ranks.everyone(system.comm, self._mode))  # a rank with no data has not seen it
+        mode = max(ranks.everyone(system.comm, mode))  # a rank with no data has not seen it
         listed = data[f"{name}_report"].unconstrained
         lost = [f"{mode[k]} mean" for k in np.flatnonzero(left < self._threshold * whole)]
         listed += [words for words in lost if words not in listed]

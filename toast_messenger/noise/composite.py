@@ -1,12 +1,12 @@
 """N = N₀ + N₁, with N₁ diagonal in time: infinite in gaps, and any variance elsewhere."""
 
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable
 
-import ducc0
 import numpy as np
 from numba import njit
 
-from .toeplitz import MAX_BLOCK, ToeplitzBlocks
+from .shared_gaps import SharedGaps
+from .toeplitz import ToeplitzBlocks, cut_long, first_column
 from .weight import Term, Weight
 
 _NEGLIGIBLE = 1e-12
@@ -27,9 +27,18 @@ class CompositeNoise(Term):
     bridged = False
     n_free = 0
 
-    def __init__(self, weight: Weight, variances: Iterable[np.ndarray | float]) -> None:
-        """`variances` has each stream's N₁. Only its values at good samples are read."""
-        self._n_sample = weight.n_sample
+    def __init__(
+        self,
+        weight: Weight,
+        variances: Iterable[np.ndarray | float],
+        good: np.ndarray | None = None,
+    ) -> None:
+        """`variances` has each stream's N₁. Only its values at good samples are read.
+
+        For a coupled weight, `good` is false where all streams are flagged, on all its ranks.
+        """
+        self._n_sample, self._good = weight.n_sample, good
+        self._shared: list[SharedGaps] | None = None
         places, inverses = [], []
         for s, variance in enumerate(variances):
             padded = np.full(weight.n_fft, np.inf)
@@ -38,10 +47,10 @@ class CompositeNoise(Term):
             pad = np.argmax(np.isfinite(padded))  # it wraps round to the first good sample
             places.append(np.roll(noisy, -pad).astype(np.uint32))
             inverses.append(1.0 / padded[places[-1]])
-        counts = [part.size for part in places]
+        counts = np.array([part.size for part in places], int)
         self._starts = np.cumsum([0, *counts])
-        self._places = np.concatenate(places)
-        self.inverse = np.concatenate(inverses)
+        self._places = np.concatenate([np.empty(0, np.uint32), *places])
+        self.inverse = np.concatenate([np.empty(0), *inverses])
         """N₁⁻¹ for each unknown: zero in the gaps."""
         self.tau = np.repeat(weight.tau, counts)
         """τ for each unknown."""
@@ -50,7 +59,9 @@ class CompositeNoise(Term):
         self._members, lengths = self._runs(streams, weight.n_fft)
         first = np.cumsum(lengths) - lengths
         shifts = np.add.reduceat(self.inverse[self._members], first) / lengths
-        columns = _first_columns(weight, lengths.max())
+        columns = np.empty((counts.size, lengths.max(initial=1)))
+        for column, ratio, tau in zip(columns, weight.spectrum, weight.tau, strict=True):
+            column[:] = first_column(ratio, weight.n_fft, column.size) / tau
         self._blocks = ToeplitzBlocks(lengths, streams[self._members[first]], shifts, columns)
 
     @property
@@ -70,10 +81,24 @@ class CompositeNoise(Term):
 
     def precondition(self, r: np.ndarray, lam: float) -> np.ndarray:
         """Each run's own block of N₀⁻¹ + N₁⁻¹, inverted; when hot, mixed with the white limit."""
-        z = np.bincount(self._members, self._blocks.solve(r[self._members]), self.size)
+        z = np.zeros(self.size)
+        z += np.bincount(self._members, self._blocks.solve(r[self._members]), self.size)
+        for gaps in self._shared or []:
+            gaps.add_covariance(r, z)
         if lam == 1.0:
             return z
         return z / lam + (1.0 - 1.0 / lam) * r / (1.0 / self.tau + self.inverse)
+
+    def guess(self, weight: Weight, signal: Callable[[int, np.ndarray], None]) -> None:
+        """δ starts from zero. But this is the first call that a weight's ranks make together."""
+        if self._shared is None:
+            self._shared = SharedGaps.of(weight, self._good, self._find)
+
+    def _find(self, s: int, samples: np.ndarray) -> np.ndarray:
+        """The unknowns of stream s that belong to these flagged samples."""
+        own = self._places[self._starts[s] : self._starts[s + 1]]
+        order = np.argsort(own, kind="stable")
+        return self._starts[s] + order[np.searchsorted(own, samples, sorter=order)]
 
     def prior(self, a: np.ndarray, lam: float) -> np.ndarray:
         return self.inverse * a
@@ -109,30 +134,12 @@ class CompositeNoise(Term):
         for limit in np.unique(level[level < 0]):
             inside = np.flatnonzero(level <= limit)
             first = np.flatnonzero(np.diff(inside + piece[inside], prepend=-2) > 1)
-            first = _cut_long(first, inside.size)
+            first = cut_long(first, inside.size)
             sizes = np.diff(first, append=inside.size)
             new = np.maximum.reduceat(level[inside], first) == limit
             members.append(inside[np.repeat(new, sizes)])
             lengths.append(sizes[new])
         return np.concatenate(members), np.concatenate(lengths)
-
-
-def _first_columns(weight: Weight, size: int) -> np.ndarray:
-    """The start of the first column of N₀⁻¹, for each stream's own noise."""
-    columns = np.empty((len(weight.tau), size))
-    for column, ratio, tau in zip(columns, weight.spectrum, weight.tau, strict=True):
-        modes = 1.0 / (ratio.astype(complex) * tau)
-        column[:] = ducc0.fft.c2r(modes, lastsize=weight.n_fft, forward=False, inorm=2)[:size]
-    return columns
-
-
-def _cut_long(first: np.ndarray, size: int) -> np.ndarray:
-    """The starts of runs, with more added so that none is longer than a block may be."""
-    lengths = np.diff(first, append=size)
-    pieces = -(-lengths // MAX_BLOCK)
-    number = np.arange(pieces.sum()) - np.repeat(np.cumsum(pieces) - pieces, pieces)
-    first, lengths, pieces = (np.repeat(array, pieces) for array in (first, lengths, pieces))
-    return first + number * lengths // pieces
 
 
 @njit(cache=True, nogil=True)

@@ -9,6 +9,13 @@ from .grams import Grams
 from .weight import Weight
 
 
+def mode_spectra(cluster: Cluster) -> np.ndarray:
+    """E for each Fourier mode, plus the streams' own noise in an estimate of it. Collective."""
+    noise = cluster.noise
+    floor = 1.0 / ranks.total(cluster.comm, noise.coupling.T**2 @ (1.0 / noise.private))
+    return np.repeat(noise.shared + floor, np.diff(cluster.edges), axis=1)
+
+
 class SharedModes:
     """C = C_own + L Lᵀ for one cluster of streams, where L has the blocks V[s, m] H_m.
 
@@ -27,14 +34,11 @@ class SharedModes:
         self, cluster: Cluster, common: Layout, good: np.ndarray | None, own: np.ndarray, n_fft: int
     ) -> None:
         self._rows, self._comm, self._v = cluster.rows, cluster.comm, cluster.noise.coupling
-        # A mode is known no better than the streams' own noise allows.
-        floor = 1.0 / self._sum(self._v.T**2 @ (1.0 / cluster.noise.private))
-        roots = None
+        roots, spectra = None, mode_spectra(cluster)
         if good is not None and self._rows.size:
-            spectra = np.repeat(cluster.noise.shared + floor, np.diff(cluster.edges), axis=1)
             roots = np.array([Grams.of(common, good, e, e.min(), n_fft).root for e in spectra])
         found = [other for other in ranks.everyone(self._comm, roots) if other is not None]
-        self._roots = found[0] if found else np.zeros((len(floor), 0, 0))
+        self._roots = found[0] if found else np.zeros((len(spectra), 0, 0))
         n_mode, self._n, _ = self._roots.shape
         self._own = own[self._rows, :, : self._n].reshape(self._rows.size, own.shape[1], self._n)
         corner = self._own[:, : self._n].reshape(self._rows.size, self._n, self._n)

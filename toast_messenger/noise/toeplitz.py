@@ -63,6 +63,20 @@ class ToeplitzBlocks:
         return z
 
 
+def first_column(noise: np.ndarray, n_fft: int, size: int) -> np.ndarray:
+    """The start of the first column of N⁻¹, from N for each mode."""
+    return _inverse(1.0 / noise.astype(complex), n_fft)[:size].copy()
+
+
+def cut_long(first: np.ndarray, size: int) -> np.ndarray:
+    """The starts of blocks that cover `size` entries, with more added so that none is too long."""
+    lengths = np.diff(first, append=size)
+    pieces = -(-lengths // MAX_BLOCK)
+    number = np.arange(pieces.sum()) - np.repeat(np.cumsum(pieces) - pieces, pieces)
+    first, lengths, pieces = (np.repeat(array, pieces) for array in (first, lengths, pieces))
+    return first + number * lengths // pieces
+
+
 def _inverse(modes: np.ndarray, size: int) -> np.ndarray:
     return ducc0.fft.c2r(modes, axes=(modes.ndim - 1,), lastsize=size, forward=False, inorm=2)
 
