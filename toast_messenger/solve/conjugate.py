@@ -13,6 +13,7 @@ _ROUNDING = 1e-28
 
 
 def start(problem: Problem, state: State) -> None:
+    state.passes += problem.preconditioner.passes
     _conclude(problem, state, math.inf, state.measure(problem))
 
 

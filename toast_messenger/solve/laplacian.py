@@ -43,10 +43,18 @@ class Laplacian:
             self.peak = max(self.peak, float(block.weight.spectrum[s, 0]))
             for ends, blocks in _stream_links(block, s, walk, diagonal):
                 self._add(ends, blocks, cells)
+        self.add_diagonal(diagonal, z_order)
+
+    def add_diagonal(self, diagonal: np.ndarray, z_order: np.ndarray) -> None:
+        """Add a positive block for each pixel."""
         trace = np.einsum("pii->p", diagonal)
         seen = np.flatnonzero(trace > 0.0)
-        ridge = _RIDGE * trace[seen, None, None] * np.eye(width)
-        self._add(np.stack([seen, seen], axis=1), 0.5 * (diagonal[seen] + ridge), cells)
+        ridge = _RIDGE * trace[seen, None, None] * np.eye(self.links.width)
+        self.add_links(np.stack([seen, seen], axis=1), 0.5 * (diagonal[seen] + ridge), z_order)
+
+    def add_links(self, ends: np.ndarray, blocks: np.ndarray, z_order: np.ndarray) -> None:
+        """Add links whose ends are rows of `z_order`."""
+        self._add(ends, blocks, _cells(z_order))
 
     def _add(self, ends: np.ndarray, blocks: np.ndarray, cells: Callable[[int], Spread]) -> None:
         while (done := self.links.add(ends, blocks, cells(self.level))) < len(ends):
@@ -78,7 +86,7 @@ class Laplacian:
         self.response += response
         while self.level < level:
             self.coarsen()
-        self._add(np.arange(ends.size).reshape(-1, 2), blocks, _cells(ends.ravel() << 2 * level))
+        self.add_links(np.arange(ends.size).reshape(-1, 2), blocks, ends.ravel() << 2 * level)
 
 
 def _cells(z_order: np.ndarray) -> Callable[[int], Spread]:

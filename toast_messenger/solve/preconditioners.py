@@ -8,6 +8,7 @@ import numpy as np
 from .. import ranks
 from .links import TooLarge
 from .red_noise import WAVENUMBERS, Walk
+from .shared_modes import with_shared_modes
 from .split import Split
 from .state import Preconditioner
 from .system import System
@@ -33,13 +34,15 @@ def split(system: System, z_order: np.ndarray, budget: float) -> Preconditioner:
     """M⁻¹ + L⁻¹; or M⁻¹ with a warning, if that cannot be built. Collective."""
     try:
         built = Split(system, z_order, budget)
+        own = Preconditioner("split", built.apply, _split_floor(system, built), sees_stripes=True)
+        # Once built, L keeps under half of the budget.
+        return with_shared_modes(own, system, z_order, budget / 2, _SPLIT_FLOOR)
     except TooLarge:
         return _without_split(system, "preconditioner_memory is too small. Raise it")
     except MemoryError:
         return _without_split(system, "memory ran out. Lower preconditioner_memory")
     except np.linalg.LinAlgError as error:
         return _without_split(system, f"{error}. Check the noise model and the pointing weights")
-    return Preconditioner("split", built.apply, _split_floor(system, built), sees_stripes=True)
 
 
 def _split_floor(system: System, built: Split) -> float:

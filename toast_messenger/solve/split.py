@@ -1,5 +1,6 @@
 """The split preconditioner, B = M⁻¹ + L⁻¹, after the messenger's own split N = T + N̄."""
 
+from collections.abc import Callable
 from functools import partial
 
 import numpy as np
@@ -23,13 +24,19 @@ _MILD = 1e4
 class Split:
     """Rank 0 alone holds and applies L⁻¹, so that every rank gets the same bits."""
 
-    def __init__(self, system: System, z_order: np.ndarray, budget: float) -> None:
+    def __init__(
+        self,
+        system: System,
+        z_order: np.ndarray,
+        budget: float,
+        assemble: Callable[..., Laplacian] | None = None,
+    ) -> None:
         """Collective. `z_order` places this rank's pixels on a Z-order curve over the sky.
 
         No rank uses more than `budget` bytes for L. Raises `TooLarge` on all if that is too few.
         """
         self._system, comm = system, system.comm
-        laplacian = _assemble(system, z_order, budget)
+        laplacian = (assemble or _assemble)(system, z_order, budget)
         self.peak = max(ranks.everyone(comm, laplacian.peak))
         """The largest N/τ that L accounts for."""
         self.width = laplacian.links.width
@@ -72,7 +79,7 @@ class Split:
         return sums
 
 
-def _link_limit(budget: float, width: int) -> int:
+def link_limit(budget: float, width: int) -> int:
     """How many links the finest level may have, if the whole build is to fit in `budget` bytes."""
     limit = int(min(budget / ((_LEVELS + 4) * (8 * width**2 + 24) + 100), 2**28))
     if limit < _FEWEST_LINKS:
@@ -84,7 +91,7 @@ def _assemble(system: System, z_order: np.ndarray, budget: float) -> Laplacian:
     """This rank's part of L: for I alone, if a plate lifts Q and U above the knee everywhere."""
     nnz = system.shape[1]
     for width in (1, 3) if nnz == 3 else (nnz,):
-        laplacian, enough = Laplacian(width, _link_limit(budget, width)), True
+        laplacian, enough = Laplacian(width, link_limit(budget, width)), True
         with ranks.together(system.comm):
             for block in system.survey.blocks:  # to the end, as fetching one may be collective
                 if enough := enough and (width == nnz or plate_modulates(block)):

@@ -57,6 +57,8 @@ class Preconditioner:
     sees_stripes: bool = False
     """Whether B handles large scales, so that a start is as good as its χ²."""
     warnings: tuple[str, ...] = ()
+    passes: int = 0
+    """Those that it took to build."""
 
 
 @dataclass
