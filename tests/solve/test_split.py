@@ -8,6 +8,7 @@ from hypothesis import strategies as st
 from tests import dense, mpi
 from tests.solve import scans
 from toast_messenger import ranks
+from toast_messenger.noise.correlated import CorrelatedWeight
 from toast_messenger.solve import split
 from toast_messenger.solve.cooling import Cooling
 from toast_messenger.solve.exchange import Exchange
@@ -91,6 +92,21 @@ def test_converged_means_within_tolerance_of_the_dense_solution(
     error = modes.T @ iterates[-1] - modes.T @ templates.vector(1.0) / values
     for first in (0, 1):  # with and without the noisiest mode, which is usually the mean
         assert np.sum(error[first:] ** 2) < 0.01**2 * np.sum(1 / values[first:])
+
+
+def test_the_mean_converges_under_a_common_mode():
+    blocks, tods = scans.crossed(nnz=1, alpha=1.0, knee=0.002)
+    common = dense.red(alpha=3.0, knee=0.2, f_min=1e-4)
+    for block in blocks:
+        good = np.array([block.weight.good(s) for s in range(3)])
+        own = [dense.red(1 + s / 2, alpha=1.0, knee=0.002) for s in range(3)]
+        block.weight = CorrelatedWeight(own, np.ones((3, 1)), [common], good)
+    system, templates = dense.system_of(blocks, [tod + 1e3 * (tod != 0) for tod in tods], 144)
+    _, state, _ = scans.solve(system, templates, preconditioner="split")
+    a = scans.matrix(system.apply, (system.size,))
+    error = state.x - np.linalg.solve(a, templates.vector(1.0))
+    assert state.outcome is Outcome.CONVERGED and error @ a @ error < 0.01**2
+    assert state.history[0].passes == 3 and state.passes < 30
 
 
 def test_cooling_reaches_the_same_map():

@@ -36,13 +36,32 @@ def split(system: System, z_order: np.ndarray, budget: float) -> Preconditioner:
         built = Split(system, z_order, budget)
         own = Preconditioner("split", built.apply, _split_floor(system, built), sees_stripes=True)
         # Once built, L keeps under half of the budget.
-        return with_shared_modes(own, system, z_order, budget / 2, _SPLIT_FLOOR)
+        shared = with_shared_modes(own, system, z_order, budget / 2, _SPLIT_FLOOR)
+        return own if shared is own else _with_mean(shared, system)
     except TooLarge:
         return _without_split(system, "preconditioner_memory is too small. Raise it")
     except MemoryError:
         return _without_split(system, "memory ran out. Lower preconditioner_memory")
     except np.linalg.LinAlgError as error:
         return _without_split(system, f"{error}. Check the noise model and the pointing weights")
+
+
+def _with_mean(base: Preconditioner, system: System) -> Preconditioner:
+    """B + vvᵀ / vᵀAv for a constant I, v, at the cost of one pass.
+
+    Shared noise can leave the mean so weak that no Ritz value finds it before the solve stops.
+    """
+    constant = np.zeros(system.shape)
+    constant[:, 0] = 1.0
+    constant = system.binning.scale(constant, system.binning.solved.astype(float))
+    v = system.vector(constant)
+    curvature = system.dot(v, system.apply(v))
+    variance = 1.0 / curvature if curvature > 0.0 else 0.0
+
+    def apply(r: np.ndarray, lam: float) -> np.ndarray:
+        return base.apply(r, lam) + constant * (system.dot(v, system.vector(r)) * variance / lam)
+
+    return dataclasses.replace(base, apply=apply, passes=base.passes + 1)
 
 
 def _split_floor(system: System, built: Split) -> float:
