@@ -191,6 +191,15 @@ def test_degenerate_means_are_reported_and_the_error_is_honest():
     assert np.abs(ours).max() < 1e-2
 
 
+def test_the_offset_between_separate_patches_is_settled():
+    sim = survey(alpha=3.0, knee=1.0)
+    boresight = sim.data.obs[1].shared["boresight_radec"]
+    boresight.set(toast.qarray.mult(toast.qarray.rotation([0.0, 0.0, 1.0], 2.0), boresight.data))
+    best = sim.observe(sky=0.0).map(azimuth_order=3, name="best", tolerance=1e-5)[:, 0]
+    error = sim.map(azimuth_order=3)[:, 0] - best
+    assert np.linalg.norm(error) < sim.data["ml_report"].error * np.linalg.norm(best)
+
+
 def test_toasts_templates_are_taken_over(sim):
     traits = {"key": "azimuth", "flags": "flags", "flag_mask": 15}
     ground = Periodic(name="ground", bins=None, increment=0.02, **traits)

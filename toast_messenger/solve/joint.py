@@ -16,6 +16,7 @@ from .. import ranks
 from ..noise.composite import CompositeNoise
 from ..noise.pickup import Pickup
 from .block import Block
+from .islands import find_islands
 from .pixel_blocks import PixelBlocks, unpack
 from .state import Problem
 from .sweeps import noise_parts, sweep
@@ -69,29 +70,39 @@ def mean_weights(system: System) -> np.ndarray:
 
 
 class _WeakMeans:
-    """A constant in I, Q or U, less the pickup that looks the same."""
+    """A constant in I, Q or U on each island of the map, less the pickup that looks the same.
+
+    Under red noise these cost so little χ² that no stopping rule would notice them. Islands share
+    no stream, so one pass serves them all.
+    """
 
     def __init__(self, system: System) -> None:
-        self._owned, self._comm = np.ones(system.size), system.comm
-        system.sky(self._owned)[:] = system.exchange.owned[:, None]
         whole, left = mean_weights(system)
         units = np.eye(system.shape[1])[left < _WEAK_MEAN * whole]
         self.needed, self.passes = len(units) > 0, 2 * len(units)
-        self._modes = np.reshape(
-            [_mean_mode(system, unit) for unit in units], (len(units), system.size)
-        )
-        curvature = np.reshape(
-            [self._overlap(system.apply(mode)) for mode in self._modes], (len(units),) * 2
-        )
-        self._inverse = (
-            np.linalg.pinv(curvature, 1e-12, hermitian=True) if self.needed else curvature
-        )
+        if not self.needed:
+            return
+        self._comm, self._owned = system.comm, np.ones(system.size)
+        system.sky(self._owned)[:] = system.exchange.owned[:, None]
+        self._islands, self._count = find_islands(system)
+        self._modes = np.array([_mean_mode(system, unit) for unit in units])
+        curvature = np.stack([self._overlap(system.apply(mode)) for mode in self._modes], axis=2)
+        # Shared noise couples islands a little, which can make an entry negative.
+        values, vectors = np.linalg.eigh(curvature)
+        values = np.abs(values)
+        seen = values > 1e-12 * values.max(axis=1, keepdims=True)
+        inverse = np.divide(1.0, values, out=np.zeros_like(values), where=seen)
+        self._inverse = np.einsum("nik,nk,njk->nij", vectors, inverse, vectors)
 
     def __call__(self, r: np.ndarray) -> np.ndarray:
-        return self._inverse @ self._overlap(r) @ self._modes
+        amounts = np.einsum("nij,nj->in", self._inverse, self._overlap(r))
+        return np.einsum("ix,ix->x", amounts.take(self._islands, axis=1), self._modes)
 
     def _overlap(self, r: np.ndarray) -> np.ndarray:
-        return ranks.total(self._comm, self._modes @ (r * self._owned))
+        """Zᵀr, as (island, mode)."""
+        own = r * self._owned
+        sums = [np.bincount(self._islands, mode * own, self._count) for mode in self._modes]
+        return ranks.total(self._comm, np.stack(sums, axis=1))
 
 
 def _mean_mode(system: System, unit: np.ndarray) -> np.ndarray:
