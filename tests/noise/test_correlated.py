@@ -29,11 +29,11 @@ def weigh(weight, tod, lam=1.0):
     return tod
 
 
-def bridged_weigh(weight, good, values):
+def bridged_weigh(weight, good, values, lam=1.0):
     tod = np.full((len(good), weight.n_fft), np.nan)
     tod[:, : good.shape[1]][good] = values
     weight.bridge(ALL, tod)
-    tod = weigh(weight, tod)
+    tod = weigh(weight, tod, lam)
     weight.bridge_transpose(ALL, tod)
     return tod[:, : good.shape[1]][good]
 
@@ -89,9 +89,10 @@ def test_bridge_keeps_good_samples_has_its_transpose_and_a_stable_step(case):
     expected[kept] = g.T @ y.ravel()
     weight.bridge_transpose(ALL, y)
     np.testing.assert_allclose(y.ravel(), expected, atol=1e-8)
-    step = np.array([weight.step_weight(s) for s in range(len(good))])[good]
-    scaled = g / np.sqrt(np.outer(np.repeat(weight.tau, weight.n_fft), step))
-    assert np.linalg.norm(scaled, 2) ** 2 < 2.0
+    step = np.array([weight.cooled().step_weight(s) for s in range(len(good))])[good] ** -0.5
+    for lam, used in [(1.0, weight), (1e12, weight.cooled())]:
+        scaled = [step * bridged_weigh(used, good, unit, lam) for unit in np.diag(step)]
+        assert np.linalg.norm(scaled, 2) < 2.0
 
 
 @pytest.mark.parametrize(
@@ -130,6 +131,6 @@ def test_all_solvers_reach_the_same_map():
     for solver, cooling in [("accelerated", ()), ("accelerated", stages), ("pcg", ())]:
         maps, _ = dense.solve(block, tod, toy.n_pix, solver, cooling)
         np.testing.assert_allclose(maps[-1].ravel(), expected, atol=1e-5)
-    maps, _ = dense.solve(block, tod, toy.n_pix, "messenger", stages, iter_max=400)
+    maps, _ = dense.solve(block, tod, toy.n_pix, "messenger", stages, iter_max=200)
     error = maps[-1] - expected.reshape(-1, 3)
     assert np.abs(error - error.mean(axis=0)).max() < 1e-3

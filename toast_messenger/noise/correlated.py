@@ -1,6 +1,8 @@
 """Noise that is correlated between streams: N(f) = D(f) + V E(f) Vᵀ."""
 
+import copy
 from collections.abc import Callable, Iterator, Sequence
+from functools import cached_property
 
 import ducc0
 import numpy as np
@@ -9,8 +11,9 @@ from scipy import sparse
 from .. import ranks
 from ..threads import scratch
 from .fourier import FourierWeight
-from .shared_bridge import SharedBridge
+from .shared_bridge import SharedBridge, straight_bridge
 from .spectrum import Spectrum
+from .weight import Weight
 from .woodbury import Covariance, Woodbury, summed
 
 _STEP = 0.04
@@ -45,7 +48,22 @@ class CorrelatedWeight(FourierWeight):
         spread = any(cluster.comm is not None for cluster in self.clusters)
         self.comm = comm if spread else None
         self.peak += max((cluster.peak for cluster in self.clusters), default=0.0)
-        self._homes = {s: (c, i) for c in self.clusters for i, s in enumerate(c.rows)}
+        self._all_take_part = all(ranks.everyone(comm, len(good)))
+        self._homes = {
+            s: (c, i) for c, cluster in enumerate(self.clusters) for i, s in enumerate(cluster.rows)
+        }
+
+    def cooled(self) -> Weight:
+        # A rank with no streams has no terms, so it could ask for this while the others do not.
+        return self._straight if self._all_take_part else self
+
+    @cached_property
+    def _straight(self) -> Weight:
+        """A copy with straight bridges. Collective at its first use."""
+        other = copy.copy(self)
+        other.clusters = [cluster.straightened(self) for cluster in self.clusters]
+        vars(other)["_straight"] = other
+        return other
 
     def batches(self, rows: slice) -> Iterator[slice]:
         yield rows
@@ -75,7 +93,7 @@ class CorrelatedWeight(FourierWeight):
 
     def step_weight(self, s: int) -> np.ndarray:
         cluster, row = self._homes[s]
-        return cluster.gaps.bound(row)[: self.n_sample] / self.tau[s]
+        return self.clusters[cluster].gaps.bound(row)[: self.n_sample] / self.tau[s]
 
     def _weigh(self, modes: np.ndarray, lam: float) -> np.ndarray:
         weighted = _buffer("weighted", len(modes), self.n_fft)
@@ -125,6 +143,18 @@ class Cluster:
         bridges = [own.bridges[s] for s in rows]
         self.gaps = SharedBridge(bridges, good[rows], self.noise, edges, n_fft, comm)
         self._inverses = {1.0: Woodbury(self.noise, edges, comm)}
+
+    def straightened(self, own: FourierWeight) -> "Cluster":
+        good = np.array([own.good(s) for s in self.rows], bool).reshape(-1, own.n_sample)
+        private = [
+            straight_bridge(mask, own.spectrum[s] * (own.tau[s] / own.white[s]), own.n_fft)
+            for s, mask in zip(self.rows, good, strict=True)
+        ]
+        other = copy.copy(self)
+        other.gaps = SharedBridge(
+            private, good, self.noise, self.edges, own.n_fft, self.comm, straight_bridge
+        )
+        return other
 
     def inverse(self, lam: float) -> Woodbury:
         """W(λ), which is kept for λ = 1 and the latest other level."""

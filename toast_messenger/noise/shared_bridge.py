@@ -13,7 +13,7 @@ from numba import njit
 
 from ..ranks import Comm
 from ..threads import scratch
-from .bridge import Bridge
+from .bridge import Bridge, straightened
 from .woodbury import Covariance, summed
 
 _ROUNDS = 2
@@ -33,6 +33,7 @@ class SharedBridge:
         edges: np.ndarray,
         n_fft: int,
         comm: Comm = None,
+        build: Callable[[np.ndarray, np.ndarray, int], Bridge] = Bridge.build,
     ) -> None:
         """`private` bridges D. Column b of `noise` holds from Fourier mode edges[b] on."""
         self.private, self.comm, self.n_fft = private, comm, n_fft
@@ -50,7 +51,7 @@ class SharedBridge:
 
         def bridges(masks: Sequence[np.ndarray], spectra: np.ndarray, own: np.ndarray) -> list:
             ratios = (np.repeat(s, np.diff(edges)) for s in spectra / own.min(1, keepdims=True))
-            return [Bridge.build(m, r, n_fft) for m, r in zip(masks, ratios, strict=True)]
+            return [build(m, r, n_fft) for m, r in zip(masks, ratios, strict=True)]
 
         own = summed(comm, self.estimator**2 @ noise.private)
         modes = own + summed(comm, self.estimator @ noise.coupling) ** 2 @ noise.shared
@@ -134,6 +135,12 @@ class SharedBridge:
         inner = np.maximum(seen, _LEAST_SEEN)[:, None, :] * np.eye(len(self.doubt))
         inner += back @ (self.doubt * kept)
         return np.cumsum(starts) - 1, kept @ np.linalg.solve(inner, back)
+
+
+def straight_bridge(good: np.ndarray, spectrum: np.ndarray, n_fft: int) -> Bridge:
+    """A bridge that extrapolates no slopes, for the cooled levels."""
+    gentle = straightened(spectrum := spectrum.astype(float))
+    return Bridge.build(good, spectrum if gentle is None else gentle, n_fft)
 
 
 def _split(
