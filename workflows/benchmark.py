@@ -28,7 +28,7 @@ from .surveys import SURVEYS
 from .tables import markdown
 from .workloads import Workload
 
-LIMITS = {"ground": 40.0, "flat": 180.0, "satellite": 30.0, "raster": 60.0, "large": 100.0}
+LIMITS = {"ground": 40.0, "flat": 200.0, "satellite": 30.0, "raster": 60.0, "large": 100.0}
 """The seconds for which a code may iterate on each workload."""
 OFFSETS = {"ground": [(0.25, 1), (0.25, 0), (1.0, 0)], "satellite": [(5.0, 20), (5.0, 1), (5.0, 0)]}
 """MapMaker's settings to try: a step and a band. It fails on turnarounds with a band above 1."""
@@ -50,6 +50,8 @@ class Scores:
     pass_seconds: dict[str, float]
     """Of "ours", "fft" and perhaps "sotodlib", on one core."""
     races: dict[str, Result] = field(default_factory=dict)
+    mismatch: float = np.nan
+    """Between sotodlib's solution of an equation and ours, over the noise."""
 
     def fastest(self, code: str) -> Result:
         """Of that code's settings."""
@@ -78,6 +80,10 @@ def measure(name: str, scale: float, out: Path, limit: float, clock: Clock) -> S
         codes[label] = destriper.contender(survey, pixels, folder, step, band)
     if name == "flat":
         codes["sotodlib"] = peer = simons.Contender(survey, pixels, folder)
+        if not (folder / "sotodlib.npy").exists():
+            np.save(folder / "sotodlib.npy", peer.converged(all_stokes=False))
+        theirs, ours = peer.converged(all_stokes=True), simons.our_periodic_map(survey, pixels)
+        scores.mismatch = rms(theirs - ours) / rms(ours - sky)
     for label, code in codes.items():
         print(f"{name}: {label}", flush=True)
         cache = "ours" if label in ("accelerated", "pcg") else re.sub(",? ", "_", label)
@@ -110,9 +116,9 @@ _TIGHT = {"tolerance": 0.01 * GOAL, "iter_max": 2000}
 def _with_defaults(
     survey: Workload, pixels: np.ndarray, reference: np.ndarray, folder: Path, clock: Clock
 ) -> Scores:
-    """The median of three runs, and the peak of the arrays that a fourth allocates."""
-    seconds = []
-    for _ in range(3):
+    """The median of three runs, or one long one, and the peak of the arrays of one more."""
+    seconds: list[float] = []
+    while len(seconds) < 3 and min(seconds, default=0.0) < 5.0:
         began = clock()
         messenger.make_map(survey, folder)
         seconds.append(clock() - began)
@@ -208,9 +214,12 @@ _LEADS = {
 def agreement(scores: Scores) -> str:
     ours, theirs = scores.races["accelerated"], scores.races["sotodlib"]
     apart = rms(theirs.reference - ours.reference) / ours.noise
-    state = "converged map" if theirs.settled else "last iterate, which had not converged,"
-    verdict = "agrees with" if apart <= 0.1 else "DOES NOT agree with"
-    return f"sotodlib's {state} {verdict} ours: they differ by {apart:.3f} of the noise."
+    verdict = "agree" if scores.mismatch <= GOAL else "DO NOT agree"
+    return (
+        f"Given one equation, sotodlib's converged map and ours {verdict}: they differ by "
+        f"{scores.mismatch:.2g} of the noise.\nWith each code's own treatment of the streams' "
+        f"ends and of ill-conditioned pixels, they differ by {apart:.2g}."
+    )
 
 
 def plot(scores: dict[str, Scores], path: Path) -> None:

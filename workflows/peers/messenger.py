@@ -1,11 +1,11 @@
 """This package's mapmaker, with any of its solvers."""
 
+from collections.abc import Callable
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 import toast
-from toast.traits import trait_docs
 
 import toast_messenger as tm
 from toast_messenger.io.inputs import Extension
@@ -29,6 +29,17 @@ def make_map(survey: Workload, folder: Path | None, **traits: Any) -> toast.Data
     return data
 
 
+def our_preconditioner(survey: Workload) -> tuple[np.ndarray, Callable[[np.ndarray], np.ndarray]]:
+    """The hit pixels, and the default solver's approximation to A⁻¹ on maps of them."""
+    data = without_products(survey.data)
+    pointing = {"pixel_pointing": survey.pixels, "stokes_weights": survey.weights}
+    tm.BuildTemplates(name="ml", **pointing).apply(data)
+    tm.SolveTemplates(name="ml", templates="ml_templates", output_dir=None).apply(data)
+    mapping = data["ml_templates"].mapping
+    (built,) = mapping.preconditioners.values()
+    return mapping.system.survey.index.pixels, lambda r: built.apply(r, 1.0)
+
+
 def without_products(data: toast.Data) -> toast.Data:
     """The same observations, in a container of their own."""
     other = toast.Data(data.comm, view=True)
@@ -46,8 +57,7 @@ def contender(survey: Workload, pixels: np.ndarray, folder: Path, **traits: Any)
     """The solver never stops itself, so that it meets the same judge as the peers."""
 
     def code(iter_max: int, watcher: Watcher) -> None:
-        probe = _Probe(name="probe")
-        probe.extension = _Watching(watcher, pixels)
+        probe = plugged_in(_Watching(watcher, pixels))
         make_map(survey, folder, iter_max=iter_max, diagnostics=[probe], **traits)
 
     traits = {"tolerance": 1e-6} | traits
@@ -55,6 +65,8 @@ def contender(survey: Workload, pixels: np.ndarray, folder: Path, **traits: Any)
 
 
 class _Watching(Extension):
+    """It costs nothing, where a callback would build a PixelData for each iterate."""
+
     def __init__(self, watcher: Watcher, pixels: np.ndarray) -> None:
         self._watcher, self._pixels = watcher, pixels
 
@@ -63,11 +75,11 @@ class _Watching(Extension):
         self._watcher(state.passes, lambda: system.sky(state.x)[numbers(self._pixels)])
 
 
-@trait_docs
-class _Probe(toast.ops.Operator):
-    """A diagnostic that costs nothing, where a callback would build a PixelData each time."""
+def plugged_in(extension: Extension) -> toast.ops.Operator:
+    """An operator for the mapmaker's `diagnostics`."""
 
-    extension: Extension
+    class Probe(toast.ops.Operator):
+        def _extension(self) -> Extension:
+            return extension
 
-    def _extension(self) -> Extension:
-        return self.extension
+    return Probe(name="probe")

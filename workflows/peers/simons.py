@@ -4,7 +4,9 @@ It needs the `peers` extra. It makes only WCS maps, computes its own pointing, i
 sample flags and takes each stream as periodic, so `flat_ground` is the ground workload cut to fit.
 """
 
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
+from dataclasses import replace
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -14,16 +16,17 @@ import so3g
 import toast
 from astropy import units as u
 from astropy.wcs import WCS
-from pixell import enmap, fft
+from pixell import enmap, fft, utils
 from sotodlib import mapmaking
 from sotodlib.toast.ops import MLMapmaker
 from toast.observation import default_values as defaults
 
+from toast_messenger.io.inputs import Extension
 from toast_messenger.io.noise import NoiseReader
 
 from ..workloads import Workload, ground
-from .messenger import without_products
-from .race import Watcher
+from .messenger import at_pixels, make_map, our_preconditioner, plugged_in, without_products
+from .race import GOAL, Watcher, rms
 
 _BINS = 150
 """Of the spectrum. It loops over them in Python, so one for each mode would slow it unfairly."""
@@ -48,20 +51,52 @@ def flat_ground(scale: float, folder: Path) -> Workload:
 
 
 class Contender:
-    """A `Code` that keeps its last linear system, so that a pass can be timed alone."""
+    """A `Code` that keeps its last linear system, to time a pass and to solve it outright."""
 
     def __init__(self, survey: Workload, pixels: np.ndarray, folder: Path) -> None:
         self._survey, self._pixels, self._folder = survey, pixels, folder
-        self.one_pass: Callable[[], Any]
+        self._mapmaker: Any = None
         for ob in survey.data.obs:
             mapmaking.write_nmat(str(folder / f"nmat_{ob.name}.hdf"), _noise_matrix(ob))
 
+    def one_pass(self) -> None:
+        self._mapmaker.A(self._rhs())
+
+    def converged(self, all_stokes: bool) -> np.ndarray:
+        """The solution of sotodlib's own A x = b, found quickly with our preconditioner.
+
+        Its solver holds Q and U at zero in ill-conditioned pixels; `all_stokes` frees them.
+        """
+        if self._mapmaker is None:
+            self(1, lambda *_: None)
+        hit, precondition = our_preconditioner(self._survey)
+        free = np.einsum("iip->ip", self._mapmaker.signals[1].idiv.reshape(3, 3, -1))[:, hit] != 0
+        free |= all_stokes
+
+        def approximate_inverse(r: np.ndarray) -> np.ndarray:
+            z = np.zeros_like(r).reshape(3, -1)
+            z[:, hit] = free * precondition((free * r.reshape(3, -1)[:, hit]).T.copy()).T
+            return z.ravel()
+
+        solver = utils.CG(self._mapmaker.A, self._rhs(), M=approximate_inverse)
+        sky, last = self._survey.sky.T[self._pixels], 0.0
+        for _ in range(20):
+            for _ in range(10):
+                solver.step()
+            now = solver.x.reshape(3, -1).T[self._pixels]
+            if rms(now - last) < 0.1 * GOAL * rms(now - sky):
+                return now
+            last = now
+        raise RuntimeError("sotodlib's equation did not converge in 200 passes.")
+
+    def _rhs(self) -> np.ndarray:
+        return self._mapmaker.dof.zip(*(signal.rhs for signal in self._mapmaker.signals))
+
     def __call__(self, iter_max: int, watcher: Watcher) -> None:
         def watched(mapmaker: Any, steps: Iterator[Any]) -> Iterator[Any]:
+            self._mapmaker = mapmaker
             for step in steps:
-                self.one_pass = lambda x=step.x_zip: mapmaker.A(x)  # type: ignore[misc]
-                sky = np.asarray(step.x[1]).reshape(3, -1)
-                watcher(step.i, lambda sky=sky: sky[:, self._pixels].T.copy())  # type: ignore[misc]
+                watcher(step.i, partial(_at_pixels, step.x[1], self._pixels))
                 yield step
 
         class Watched(MLMapmaker):
@@ -86,6 +121,25 @@ class Contender:
             write_rhs=False,
             verbose=0,
         ).apply(without_products(self._survey.data))
+
+
+def our_periodic_map(survey: Workload, pixels: np.ndarray) -> np.ndarray:
+    """Our converged map under sotodlib's noise matrix: its bins, and no pad between the ends."""
+    data = make_map(survey, None, tolerance=0.1 * GOAL, diagnostics=[plugged_in(_Periodic())])
+    return at_pixels(data["ml_map"], pixels)
+
+
+class _Periodic(Extension):
+    def attach(self, streams: Any, block: Any) -> None:
+        weight, theirs = block.weight, _noise_matrix(streams.ob)
+        inverse = np.repeat(theirs.ips_binned, np.diff(theirs.bins).ravel(), axis=1)
+        weight.n_fft = weight.n_sample
+        weight.spectrum = (1.0 / (inverse * weight.tau[:, None])).astype(np.float32)
+        weight.bridges = [replace(bridge, gaps=bridge.gaps[:0]) for bridge in weight.bridges]
+
+
+def _at_pixels(sky: np.ndarray, pixels: np.ndarray) -> np.ndarray:
+    return np.asarray(sky).reshape(3, -1).T[pixels]
 
 
 def _plain_copy(ob: Any) -> toast.Observation:
