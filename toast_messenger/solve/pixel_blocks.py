@@ -1,5 +1,7 @@
 """The pseudo-inverse of a matrix with one small block for each pixel."""
 
+from functools import reduce
+
 import numpy as np
 from numba import njit
 
@@ -19,7 +21,7 @@ class PixelBlocks:
         self.vectors = unpack(packed, nnz)
         """(pixel, Stokes, direction)."""
         self.values = _diagonalize(self.vectors)
-        largest = self.values.max(axis=1, keepdims=True, initial=0.0)
+        largest = reduce(np.maximum, self.values.T)[:, None]  # far faster than max(axis=1)
         self.strength = np.maximum(self.values, 0.0) / np.where(largest > 0, largest, 1.0)
         """Each direction's eigenvalue over its pixel's largest."""
         self.solved = self.strength > RANK_LIMIT
@@ -28,7 +30,7 @@ class PixelBlocks:
 
     @property
     def rcond(self) -> np.ndarray:
-        return self.strength.min(axis=1)
+        return reduce(np.minimum, self.strength.T)
 
     def solve(self, sky: np.ndarray) -> np.ndarray:
         """M⁺ sky."""
@@ -36,7 +38,9 @@ class PixelBlocks:
 
     def scale(self, sky: np.ndarray, factors: np.ndarray) -> np.ndarray:
         """V diag(factors) Vᵀ sky, with a float64 factor for each pixel and direction."""
-        return _scale(self.vectors, factors, sky)
+        out = np.zeros_like(sky)
+        _scale(self.vectors, factors, sky, out)
+        return out
 
     def packed_inverse(self) -> np.ndarray:
         rows, columns = np.triu_indices(self.values.shape[1])
@@ -67,10 +71,12 @@ def _diagonalize(blocks: np.ndarray) -> np.ndarray:
             for j in range(n):
                 a[i, j], v[i, j] = v[i, j], i == j
         for _ in range(12):
+            diagonal = True
             for i in range(n):
                 for j in range(i + 1, n):
                     if abs(a[i, j]) <= 1e-18 * (abs(a[i, i]) + abs(a[j, j])):
                         continue
+                    diagonal = False
                     theta = (a[j, j] - a[i, i]) / (2.0 * a[i, j])
                     t = np.copysign(1.0, theta) / (abs(theta) + np.sqrt(theta * theta + 1.0))
                     c = 1.0 / np.sqrt(t * t + 1.0)
@@ -81,15 +87,25 @@ def _diagonalize(blocks: np.ndarray) -> np.ndarray:
                     for k in range(n):
                         a[i, k], a[j, k] = c * a[i, k] - s * a[j, k], s * a[i, k] + c * a[j, k]
                     a[i, j] = a[j, i] = 0.0
+            if diagonal:
+                break
         for i in range(n):
             values[p, i] = a[i, i]
     return values
 
 
-@njit(cache=True, nogil=True)
-def _scale(vectors: np.ndarray, factors: np.ndarray, sky: np.ndarray) -> np.ndarray:
-    out = np.zeros_like(sky)
-    n = sky.shape[1]
+@njit(cache=True, nogil=True, fastmath={"contract"})
+def _scale(vectors: np.ndarray, factors: np.ndarray, sky: np.ndarray, out: np.ndarray) -> None:
+    if sky.shape[1] == 3:  # a constant lets the loops unroll
+        _add_scaled(vectors, factors, sky, out, 3)
+    else:
+        _add_scaled(vectors, factors, sky, out, sky.shape[1])
+
+
+@njit(inline="always")
+def _add_scaled(
+    vectors: np.ndarray, factors: np.ndarray, sky: np.ndarray, out: np.ndarray, n: int
+) -> None:
     for p in range(len(sky)):
         for k in range(n):
             along = 0.0
@@ -98,4 +114,3 @@ def _scale(vectors: np.ndarray, factors: np.ndarray, sky: np.ndarray) -> np.ndar
             along *= factors[p, k]
             for i in range(n):
                 out[p, i] += vectors[p, i, k] * along
-    return out
