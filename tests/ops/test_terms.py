@@ -225,6 +225,16 @@ def test_toasts_templates_are_taken_over(sim):
     assert (list(fits["D0A-150"]), list(fits["D1A-150"])) == (["ground", "plate"], ["ground"])
 
 
+def test_later_realisations_reuse_the_terms(sim):
+    mapmaker = sim.mapmaker(azimuth_order=3, gaps="exact", mc_mode=True)
+    results = []
+    for _ in range(2):
+        mapmaker.apply(sim.data)
+        results.append((sims.whole(sim.data["ml_map"]), sim.data["ml_report"].passes))
+    np.testing.assert_allclose(results[1][0], results[0][0], atol=1e-12)
+    assert results[1][1] < results[0][1]
+
+
 @pytest.mark.parametrize("traits", [{"azimuth_order": 3}, {"bins": 6}])
 def test_a_scan_across_north_gives_the_same_map(sim, traits):
     for ob in sim.data.obs:
@@ -249,6 +259,7 @@ def test_a_scan_across_north_gives_the_same_map(sim, traits):
         ({"template_matrix": matrix_of(Periodic(key="boresight_azel"))}, "one value of"),
         ({"template_matrix": matrix_of(Periodic(key="a"), Periodic(key="b"))}, "its own name"),
         ({"hwp_harmonics": 2, "hwp_angle": "plate"}, "no shared 'plate'"),
+        ({"azimuth_order": 2, "pickup_threshold": 0.0}, "from 1e-12 to 1"),
         ({"sample_variance": "signal"}, "units that convert to 'K2'"),
         ({"sample_variance": "negative"}, "'D1A-150'.*negative or NaN at unflagged sample"),
         ({"gap_filled": "flags"}, "another kind"),

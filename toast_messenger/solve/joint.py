@@ -24,10 +24,10 @@ from .system import System
 
 _WEAK_MEAN = 0.03
 """A mean that keeps less than this fraction of its weight is worth its two passes."""
-_SLOW, _FEW = 20.0, 0.01
+_SLOW, _FEW = 3.0, 0.01
 """Loud pixels pay once more than a few have lost this factor of their weight."""
 _LOUDEST = 1e6
-_LEAST_THRESHOLD = 1e-12
+"""More would take directions of a pixel below the rank limit."""
 
 
 @dataclass
@@ -54,7 +54,7 @@ def joint_problem(problem: Problem, corrected: bool) -> tuple[Problem, int]:
         means, loud = _WeakMeans(system), _LoudPixels(system)
         _corrections[system], passes = [c for c in (means, loud) if c.needed], means.passes
     thresholds = [term.epsilon for term, _ in system.terms() if isinstance(term, Pickup)]
-    least = max(min(ranks.everyone(system.comm, min([1.0, *thresholds]))), _LEAST_THRESHOLD)
+    least = min(ranks.everyone(system.comm, min([1.0, *thresholds])))  # a degenerate eigenvalue
     chosen = replace(problem.preconditioner, floor=problem.preconditioner.floor * least)
     settings: dict[str, Any] = vars(problem) | {"preconditioner": chosen}
     return JointProblem(**settings, corrections=_corrections[system] if corrected else []), passes

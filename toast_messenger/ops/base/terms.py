@@ -64,6 +64,8 @@ class TermOperator(ReadingOperator):
         extensions = super()._extensions()
         if self.gaps == "exact" or self.sample_variance is not None:
             extensions.append(CompositeNoiseInput(self.sample_variance))
+        if not 1e-12 <= self.pickup_threshold <= 1.0:
+            raise ValueError(f"{self.name!r}: pickup_threshold must be from 1e-12 to 1.")
         if templates := self._pickup_templates():
             extensions.append(PickupInput(templates, self.pickup_threshold))
         if self.gap_filled is not None:
