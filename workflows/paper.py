@@ -25,13 +25,19 @@ from .raster import Raster
 
 def single_beam_claims(sky: np.ndarray, case: Runs) -> dict[str, Any]:
     """χ² above the converged map's, and the rms distance in I from that map and `sky`."""
-    best, stops = case["default"], {"8x5": 40, "16x10": 160, "no cooling": 160, "pcg": 500}
+    best = case["default"]
+    stops = [
+        ("8x5", 40),
+        ("16x10", 160),
+        ("no cooling", 160),
+        *(("pcg", i) for i in (50, 100, 500)),
+    ]
     lead = np.less(case["8x5"].report.history["chi2"], case["pcg"].report.chi2)
     return {
         "default": {
             "passes": best.report.passes,
             "chi2_per_dof": best.report.chi2_per_dof,
-            "error_uK": float(np.nanstd(best.last - sky)),
+            "centre_error_uK": _centre_rms(best.last - sky),
         },
         "8x5_passes_pcg_500_at": int(lead.argmax()) if lead.any() else None,
         "pcg_passes_8x5_40_at": _first_below(case["pcg"], case["8x5"].report.history["chi2"][40]),
@@ -40,9 +46,9 @@ def single_beam_claims(sky: np.ndarray, case: Runs) -> dict[str, Any]:
         f"{name} after {i}": {
             "chi2_excess": case[name].excess(i, best.report.chi2),
             "distance_uK": float(np.nanstd(case[name].maps[i] - best.last)),
-            "error_uK": float(np.nanstd(case[name].maps[i] - sky)),
+            "centre_error_uK": _centre_rms(case[name].maps[i] - sky),
         }
-        for name, i in stops.items()
+        for name, i in stops
     }
 
 
@@ -60,6 +66,12 @@ def brute_force_claims(raster: Raster, case: Runs) -> dict[str, Any]:
         },
         "error_uK": {name: float(np.nanstd(found - sky)) for name, found in maps.items()},
     }
+
+
+def _centre_rms(picture: np.ndarray) -> float:
+    """Over the central 90′ square, which both rasters cover."""
+    edge = len(picture) // 8
+    return float(np.nanstd(picture[edge:-edge, edge:-edge]))
 
 
 def _first_below(run: runs.Run, chi2: float) -> int | None:

@@ -40,7 +40,7 @@ def chi2_history(cases: dict[str, Runs]) -> Figure:
     for ax, (title, runs) in zip(figure.subplots(1, 2), cases.items(), strict=True):
         plot_chi2({name: run.report for name, run in runs.items() if name != "fixed"}, ax=ax)
         ax.axhline(runs["pcg"].excess(500, runs["default"].report.chi2), color="0.5", ls=":")
-        ax.set(title=title, ylim=(1e-8, 1e3))
+        ax.set(title=title, ylim=(1e-8, 3e3))
     return figure
 
 
