@@ -13,6 +13,7 @@ from toast_messenger.ops.composite_pointing import CompositePointing
 from toast_messenger.ops.deconvolving_pointing import DeconvolvingPointing
 from toast_messenger.ops.differential_pointing import DifferentialPointing
 from toast_messenger.ops.scan_composite import ScanComposite
+from workflows.raster import simulate_raster
 
 pytestmark = pytest.mark.filterwarnings("ignore:.*(not converged|χ² per degree)")
 
@@ -178,7 +179,9 @@ def everything(world, folder, group_size=None, by_sample=False):
     sides = composites.operator(sim, "differential")
     BruteForceMapMaker(name="dense", composite=sides).apply(sim.data)
     chi2 = [stream.chi2[2] for stream in sim.data["ml_chi2_per_mode"].values()]
-    return sky, np.array(chi2), sims.whole(sim.data["dense_map"])
+    raster = simulate_raster(12, comm=toast.Comm(world, groupsize=group_size or 0))
+    crossed = sims.Sim(raster.data, raster.pixels, raster.weights).map(tolerance=1e-4)
+    return sky, np.array(chi2), sims.whole(sim.data["dense_map"]), crossed
 
 
 def on_two_ranks(world, folder):
