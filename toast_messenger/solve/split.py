@@ -55,7 +55,7 @@ class Split:
         mass = self._on_nodes(np.einsum("pii->pi", unpack(system.survey.binning, system.shape[1])))
         with ranks.together(comm):
             if self._multigrid is not None:
-                self._multigrid.calibrate(mass, partial(_gain, laplacian.response))
+                self._multigrid.calibrate(mass, partial(_gain, laplacian))
 
     def apply(self, r: np.ndarray, lam: float = 1.0) -> np.ndarray:
         """(M⁻¹ + L⁻¹/λ) r, within the directions that are solved for. Collective."""
@@ -116,7 +116,8 @@ def _factor(laplacian: Laplacian) -> tuple[Multigrid, np.ndarray]:
         laplacian.coarsen()
 
 
-def _gain(response: np.ndarray, mu: np.ndarray) -> np.ndarray:
+def _gain(laplacian: Laplacian, mu: np.ndarray) -> np.ndarray:
     """By how much the true N̄ exceeds the random walk's, for the waves that have L ≈ μM."""
-    walk, true, white = np.log(response)
-    return np.exp(np.interp(np.log(mu), walk - white, walk - true))
+    walk, true, white = np.log(laplacian.response)
+    gain = np.exp(np.interp(np.log(mu), walk - white, walk - true))
+    return np.minimum(gain, 1.0) if laplacian.level else gain  # more would amplify cells' edges
