@@ -20,6 +20,7 @@ from pathlib import Path
 import numpy as np
 import toast
 from matplotlib.figure import Figure
+from matplotlib.ticker import LogLocator
 
 from . import pass_cost
 from .peers import destriper, messenger
@@ -28,7 +29,7 @@ from .surveys import SURVEYS
 from .tables import markdown
 from .workloads import Workload
 
-LIMITS = {"ground": 40.0, "flat": 200.0, "satellite": 30.0, "raster": 60.0, "large": 100.0}
+LIMITS = {"ground": 40.0, "flat": 200.0, "satellite": 30.0, "raster": 60.0, "large": 130.0}
 """The seconds for which a code may iterate on each workload."""
 OFFSETS = {"ground": [(0.25, 1), (0.25, 0), (1.0, 0)], "satellite": [(5.0, 20), (5.0, 1), (5.0, 0)]}
 """MapMaker's settings to try: a step and a band. It fails on turnarounds with a band above 1."""
@@ -231,16 +232,15 @@ def plot(scores: dict[str, Scores], path: Path) -> None:
         for code, colour in colours.items():
             if any(label.startswith(code) for label in s.races):
                 result = s.fastest(code)
-                shown = np.array(result.errors) > 0.3 * GOAL
-                shown[np.argmin(shown)] = min(result.errors[np.argmin(shown)], 1) > 0
-                curve = np.array([result.seconds, result.errors])[:, shown]
+                curve = np.array([result.seconds, result.errors])[:, np.array(result.errors) > 0]
                 axes.loglog(*curve, "-" if result.settled else ":", color=colour, label=code)
-        axes.plot(s.seconds, s.error, "o", color="C0", label="default run")
+        axes.axvline(s.seconds, color="C0", linestyle="--", linewidth=0.8, label="default run")
         axes.axhline(GOAL, color="0.6", linewidth=0.8)
         axes.set(title=name, xlabel="seconds")
+        axes.xaxis.set_major_locator(LogLocator(subs=(1, 3)))
         axes.xaxis.set_major_formatter("{x:g}")
         axes.tick_params(axis="x", which="minor", labelbottom=False)
-    panels[0].set(ylabel="error / map noise", ylim=(0.03 * GOAL, None))
+    panels[0].set(ylabel="error / map noise", ylim=(0.1 * GOAL, None))
     lines = {
         k: v for axes in panels for v, k in zip(*axes.get_legend_handles_labels(), strict=True)
     }
