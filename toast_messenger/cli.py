@@ -58,7 +58,10 @@ def _mapmaker(args: argparse.Namespace) -> Any:
 
 
 def main(argv: Sequence[str] | None = None) -> int:
-    args = _parser().parse_args(argv)
+    parser = _parser()
+    args = parser.parse_args(argv)
+    if args.nside is not None and (args.nside < 1 or args.nside & (args.nside - 1)):
+        parser.error("--nside must be a power of two")
     world, n_rank, rank = toast.mpi.get_world()
     try:
         mapmaker = _mapmaker(args)

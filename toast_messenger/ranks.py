@@ -50,6 +50,24 @@ def together(comm: Comm) -> Iterator[None]:
     raise_on_all(comm, error)
 
 
+class OutOfStep(RuntimeError):
+    """Every rank has this error already."""
+
+
+def roll_call(comm: Comm, doing: str, error: BaseException | None = None) -> None:
+    """Raise on all ranks unless all are doing the same and none has an error."""
+    answers = everyone(comm, (doing, None if error is None else str(error)))
+    if len({task for task, _ in answers}) == 1:
+        raise_on_all(comm, error)
+        return
+    tasks = " and others are ".join(sorted({task for task, _ in answers}))
+    raise OutOfStep(
+        next((text for _, text in answers if text), None)
+        or f"Some ranks are {tasks}. Under "
+        "Pipeline.load_apply, give each group an observation, or apply the operators one by one."
+    )
+
+
 def _portable(error: BaseException) -> BaseException:
     try:
         return pickle.loads(pickle.dumps(error))

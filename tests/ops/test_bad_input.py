@@ -58,6 +58,10 @@ def bad_shared(key, change):
     return spoil
 
 
+def bad_focalplane(sim, ob):
+    ob.telescope.focalplane.detector_data["quat"][3] = np.nan
+
+
 def lacks_detector(sim, ob):
     ob["noise_model"] = copy.deepcopy(ob["noise_model"])
     del ob["noise_model"].mixing_matrix[DET]
@@ -75,6 +79,8 @@ def all_flagged(sim, _):
         (bad_signal(np.inf), f"{PLACE}: 'signal' is NaN or infinite"),
         (bad_calibration, f"{PLACE}: a Stokes weight is NaN"),
         (bad_shared("boresight_radec", lambda q: q[25].fill(np.nan)), "'scan1-0-0'.*NaN"),
+        (bad_shared("boresight_radec", lambda q: q[25].fill(0)), "no rotation at .* sample 25"),
+        (bad_focalplane, "detector 'D1B-150': its focalplane quaternion is NaN"),
         (bad_spectrum(np.nan), f"{PLACE}.*spectrum.*NaN.*flag the detector"),
         (bad_spectrum(np.inf), f"{PLACE}.*spectrum.*infinite"),
         (bad_spectrum(-1.0), f"{PLACE}.*spectrum.*negative"),
@@ -176,3 +182,14 @@ def test_a_noise_model_that_does_not_fit_warns(scale):
     with pytest.warns(RuntimeWarning, match="χ² per degree of freedom.*does not fit"):
         sim.map()
     assert sim.data["ml_report"].chi2_per_dof == pytest.approx(scale**2, rel=0.1)
+
+
+def test_a_run_that_never_finished_is_not_added_to_the_next():
+    first, second = (sims.ground(alpha=1.0, seconds=30) for _ in range(2))
+    op = first.mapmaker()
+    op.exec(first.data)
+    pipeline = toast.ops.Pipeline(operators=[op])
+    with pytest.raises(ValueError, match="twice.*run again"):
+        pipeline.apply(second.data)
+    pipeline.apply(second.data)
+    np.testing.assert_array_equal(sims.whole(second.data["ml_map"]), first.map())

@@ -42,6 +42,9 @@ def cases(world, folder):
         sim = survey(world, size)
         sim.data.obs = [ob for ob in sim.data.obs if ob.name.startswith("scan0")]
         maps["idle", size] = sim.map(**TIGHT)
+        both = [sim.mapmaker(name="first"), sim.mapmaker(**TIGHT)]
+        toast.ops.Pipeline(operators=both).load_apply(sim.data)
+        maps["idle pipeline", size] = sims.whole(sim.data["ml_map"])
     sim = survey(world, world.size)
     for ob in sim.data.obs:
         ob.redistribute(1, times="times", override_sample_sets=None)
@@ -53,6 +56,13 @@ def cases(world, folder):
 def errors(world, folder):
     """What this rank raised when only the last one had a fault."""
     raised = {}
+    sim = survey(world, 1)
+    sim.data.obs = sim.data.obs if world.rank == 0 else []
+    try:
+        cooled = [sim.mapmaker(name=name, cooling="2x1") for name in "ab"]
+        toast.ops.Pipeline(operators=cooled).load_apply(sim.data)
+    except RuntimeError as error:
+        raised["out of step"] = str(error)
     for size in {1, world.size}:
         for fault in ("nan", "noise", "callback"):
             sim, last = survey(world, size), world.rank == world.size - 1
@@ -75,6 +85,7 @@ def test_ranks_groups_and_threads_give_the_same_map(n_rank, threads, tmp_path):
     (tmp_path / "serial").mkdir()
     expected, _ = cases(toast.mpi.MPI.COMM_SELF, tmp_path / "serial")
     for maps, raised in results:
+        assert ("give each group an observation" in raised.get("out of step", "")) == (n_rank > 1)
         for (case, size), sky in maps.items():
             assert np.count_nonzero(sky) > 30
             np.testing.assert_allclose(sky, expected[case, 1], rtol=1e-5, atol=3e-8, err_msg=case)

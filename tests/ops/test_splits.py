@@ -1,5 +1,7 @@
 """Several maps from one trip through the data, and many from one pointing."""
 
+import copy
+
 import astropy.units as u
 import numpy as np
 import pytest
@@ -53,6 +55,19 @@ def test_monte_carlo_reuses_the_pointing_and_weights(cache, monkeypatch, tmp_pat
     sim.data.obs[1].detdata["flags"][0, 500] ^= 1
     with pytest.raises(ValueError, match="observation 'scan1-0-0' changed"):
         op.apply(sim.data)
+    op.apply(sim.data)
+    sim.data.obs[0].telescope.focalplane.detector_data["gamma"][0] += 0.05 * u.rad
+    with pytest.raises(ValueError, match="observation 'scan0-0-0' changed"):
+        op.apply(sim.data)
+
+
+def test_a_focalplane_value_that_comes_late_is_not_dropped():
+    sim = sims.ground(seconds=30)
+    for i, ob in enumerate(sim.data.obs):
+        ob._telescope = copy.deepcopy(ob.telescope)
+        ob.telescope.focalplane.detector_data["wafer"] = [f"w{i}"] * 6
+    with pytest.raises(ValueError, match="'scan1-0-0'.*'wafer'.*detector_splits"):
+        toast.ops.Pipeline(operators=[sim.mapmaker(focalplane_key="wafer")]).load_apply(sim.data)
 
 
 def test_several_keys_share_one_trip():

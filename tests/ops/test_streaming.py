@@ -126,4 +126,22 @@ def test_one_command_maps_a_volume_with_a_damaged_file(volume, tmp_path, capsys)
     with pytest.warns(RuntimeWarning, match="skipped.*cut.h5"):
         assert cli.main([*argv, "--unreadable", "skip", "--iter_max", "500"]) == 0
     sims.assert_close(healpy.read_map(tmp_path / "ml_map.fits", None, nest=True).T, volume[1])
+    assert (
+        cli.main(
+            [
+                *argv[:-3],
+                argv[0],
+                "--unreadable",
+                "skip",
+                "--checkpoint_interval",
+                "1",
+                "--iter_max",
+                "1",
+            ]
+        )
+        == 3
+    )
+    data = toast.Data()
+    tm.LoadVolume(volume=argv[0]).apply(data)  # the checkpoint is no unreadable observation
+    assert (len(data.obs), len(data["unreadable_observations"])) == (3, 1)
     assert len(json.loads((tmp_path / "ml_report.json").read_text())["skipped_observations"]) == 1

@@ -3,6 +3,7 @@
 import shutil
 from pathlib import Path
 
+import astropy.units as u
 import h5py
 import numpy as np
 import pytest
@@ -146,3 +147,24 @@ def test_format_1_files_still_open(tmp_path):
     )
     assert seen[0] == 4
     sims.assert_same_map(sim.data, "old", "ml")
+
+
+def test_templates_of_other_shared_noise_are_refused(tmp_path):
+    def with_common_mode(net):
+        sim = sims.ground(mode="I", seconds=30)
+        shape = {"fknee": 1 * u.Hz, "fmin": 1e-2 * u.Hz, "alpha": 2.0}
+        toast.ops.CommonModeNoise(NET=net * u.K * u.s**0.5, **shape).apply(sim.data)
+        return sim
+
+    build(with_common_mode(1e-4), template_file=tmp_path / "t.h5")
+    solve_files(with_common_mode(1e-4), tmp_path / "t.h5")
+    with pytest.raises(ValueError, match="differs in its shared noise"):
+        solve_files(with_common_mode(1.01e-4), tmp_path / "t.h5")
+
+
+def test_recomputed_pointing_refuses_shared_data_that_changed():
+    sim = sims.ground(seconds=30)
+    build(sim, pointing_cache="recompute")
+    toast.ops.Delete(shared=["flags"]).apply(sim.data)
+    with pytest.raises(ValueError, match="'scan0-0-0': its shared data or focalplane changed"):
+        tm.SolveTemplates(templates="t_templates", output_dir=None).apply(sim.data)

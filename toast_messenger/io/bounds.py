@@ -41,7 +41,7 @@ class Footprint:
         seen = np.flatnonzero(ranks.total(comm, self.seen))
         if seen.size == 0:
             raise ValueError(
-                "auto_bounds found no unflagged pointing. Give pixel_pointing bounds or a center."
+                "auto_bounds found no unflagged pointing. Unset it, and give bounds or a center."
             )
         lats = np.array(ranks.everyone(comm, self.lat))
         steps = np.diff(seen, append=seen[0] + _LON_BINS)

@@ -5,7 +5,6 @@ import numpy as np
 from ..noise.composite import CompositeNoise
 from ..solve.block import Block
 from .inputs import Extension
-from .spans import common_good
 from .streams import Streams
 
 
@@ -21,7 +20,7 @@ class CompositeNoiseInput(Extension):
 
     def attach(self, streams: Streams, block: Block) -> None:
         variances = (self._variance(streams, block, s) for s in range(len(block.detectors)))
-        term = CompositeNoise(block.weight, variances, common_good(streams, block))
+        term = CompositeNoise(block.weight, variances, streams.common_good(block))
         block.terms.append(term)
         block.weight.peak += term.peak
 

@@ -38,11 +38,14 @@ def make_report(
         skipped_observations=given.skipped,
         unconstrained=["I mean"] if products.removes_mean else [],
     )
-    report.warnings = [*problem.preconditioner.warnings, *_warnings(report, problem, state)]
+    report.warnings = [
+        *problem.preconditioner.warnings,
+        *_warnings(report, problem, state, given.mapping.filtered),
+    ]
     return report
 
 
-def _warnings(report: Report, problem: Problem, state: State) -> Iterator[str]:
+def _warnings(report: Report, problem: Problem, state: State, filtered: bool) -> Iterator[str]:
     if state.outcome is not None and not report.converged:
         lam = problem.stage(state).lam
         left = (
@@ -56,7 +59,11 @@ def _warnings(report: Report, problem: Problem, state: State) -> Iterator[str]:
         )
     elif report.dof > 0:
         limit = math.log(_CHI2_FACTOR) + 5.0 * math.sqrt(2.0 / report.dof)
-        if not math.exp(-limit) <= report.chi2_per_dof <= math.exp(limit):
+        if (
+            not (-math.inf if filtered else math.exp(-limit))
+            <= report.chi2_per_dof
+            <= math.exp(limit)
+        ):
             yield (
                 f"χ² per degree of freedom is {report.chi2_per_dof:.3g}, so the noise model or the "
                 "pointing does not fit the data. Check the model and its units, and look for "

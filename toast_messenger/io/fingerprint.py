@@ -9,13 +9,14 @@ from collections.abc import Iterable
 import numpy as np
 
 from .. import ranks
+from ..noise.correlated import CorrelatedWeight
 from ..solve.block import Block
 from ..solve.system import System
 
 Fingerprint = dict[str, list[float]]
 """By observation name, one number for each of `FIELDS`."""
 
-FIELDS = ("detectors", "flags", "pixels", "weights", "tau", "spectra", "unknowns")
+FIELDS = ("detectors", "flags", "pixels", "weights", "tau", "spectra", "shared", "unknowns")
 _EXACT = ("detectors", "flags", "pixels", "unknowns")
 _MEANING = {
     "detectors": "set of detectors",
@@ -24,6 +25,7 @@ _MEANING = {
     "weights": "Stokes weights",
     "tau": "noise level or τ",
     "spectra": "noise spectra",
+    "shared": "shared noise",
     "unknowns": "extra unknowns",
 }
 
@@ -59,7 +61,7 @@ def difference(stored: Fingerprint, present: Fingerprint) -> str | None:
 
 def _of_block(block: Block) -> Fingerprint:
     pointing, weight = block.pointing, block.weight
-    values = np.zeros(len(FIELDS))
+    values, shared = np.zeros(len(FIELDS)), _shared_noise(block)
     for s, det in enumerate(block.detectors):
         good, name = weight.good(s), zlib.crc32(det.encode())
         salt = 1.0 + name / 2**32  # so that swapping two detectors shows
@@ -75,6 +77,16 @@ def _of_block(block: Block) -> Fingerprint:
             salt * np.mean(mixed**2),
             salt * weight.tau[s] ** -0.5,
             salt * (np.mean(1.0 / ratio) + np.mean(np.log(octaves))),
+            salt * shared[s],
         )
     values[-1] = sum(term.size for term in block.terms)
     return {block.observation: values.tolist()}
+
+
+def _shared_noise(block: Block) -> np.ndarray:
+    """For each stream, a number that changes with its couplings and with the modes' spectra."""
+    sizes = np.zeros(len(block.detectors))
+    for cluster in block.weight.clusters if isinstance(block.weight, CorrelatedWeight) else []:
+        coupling, modes = cluster.noise.coupling, cluster.noise.shared
+        sizes[cluster.rows] = (np.abs(coupling) + coupling / 2) @ (modes**0.1).mean(axis=1)
+    return sizes

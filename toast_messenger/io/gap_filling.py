@@ -29,6 +29,13 @@ class GapFilling(Extension):
         tod = np.zeros((len(block.detectors), block.weight.n_fft))
         for s, row in enumerate(tod):
             signal(s, row[: block.weight.n_sample])
+        if any(
+            seen.name == streams.name and seen.ob is not streams.ob
+            for seen, _ in self._seen.values()
+        ):
+            raise ValueError(
+                f"gap_filled needs unique names, but two observations are {streams.name!r}."
+            )
         self._seen[(block.observation, *block.detectors)] = streams, tod
 
     def finish(self, data: Any, name: str, system: System, state: State) -> None:

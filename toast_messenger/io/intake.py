@@ -3,6 +3,7 @@
 import re
 import zlib
 from collections.abc import Iterator, Sequence
+from contextlib import suppress
 from dataclasses import dataclass, field
 from functools import partial
 from typing import Any
@@ -20,7 +21,7 @@ from ..threads import thread_count
 from .blocks import Tally, make_block
 from .inputs import Inputs
 from .memory import require_memory
-from .noise import is_mixed
+from .noise import NoiseReader, is_mixed
 from .overview import NoiseRange
 from .stores import RecomputeStore, ScratchStore
 from .streams import Streams
@@ -39,7 +40,7 @@ class Selection:
     """A focalplane column, and the value it must have."""
 
     def of(self, ob: Any, detectors: list[str]) -> list[str]:
-        if not re.match(self.observations, ob.name):
+        if not re.match(self.observations, str(ob.name)):
             return []
         if self.column is not None:
             key, value = self.column
@@ -56,6 +57,8 @@ class Mapping:
     distribution: Any
     off_map: int
     cut: list[str]
+    filtered: bool
+    """Whether a filter took much of the noise away, so that χ² falls short by design."""
     calls: list[tuple[int, bool]]
     """For each piece of data in turn: its checksum, and whether it became a block."""
     preconditioners: dict[Any, Preconditioner] = field(default_factory=dict)
@@ -86,6 +89,7 @@ class Intake:
         self._calls: list[tuple[int, bool]] = []
         self.waiting: dict[int, Streams] = {}
         self._n_block = 0
+        self._filtered = False
         self.templates = {key: Templates(levels, inputs.pointing.nnz) for key in inputs.signals}
         self.survey = self._new_survey() if reuse is None else reuse.system.survey
         self._old_blocks: Iterator[Block] = iter(self.survey.blocks if reuse else [])
@@ -160,6 +164,10 @@ class Intake:
             self.survey.blocks.streams = streams
         with ranks.together(group):
             self.survey.add(block)
+            for det in block.detectors[:1]:
+                spectrum = NoiseReader.of(streams).spectrum(det)
+                share = np.minimum(spectrum.at(np.linspace(0.005, 0.5, 100)) / spectrum.tau, 1.0)
+                self._filtered |= bool(share.mean() < 0.9)
         return block
 
     def _old_block(self, streams: Streams, checksum: int, group: ranks.Comm) -> Block | None:
@@ -171,10 +179,14 @@ class Intake:
         return next(self._old_blocks) if calls[turn][1] else None
 
     def _checksum(self, streams: Streams) -> int:
-        model = streams.meta.get(self._inputs.noise_model)
-        spectra = [psd.value.tobytes() for psd in model._psds.values()] if model else []
-        names = repr((streams.name, streams.detectors)).encode()
-        return streams.checksum() + sum(map(zlib.crc32, [names, *spectra]))
+        parts = [repr((streams.name, streams.detectors)).encode()]
+        for det in streams.detectors:
+            with suppress(ValueError):  # a faulty model is reported where it is used
+                noise = NoiseReader.of(streams)
+                tau = streams.meta.get(self._inputs.tau_key, {}).get(det)
+                parts.append(repr((noise.is_cut(det), noise.mixing(det), tau)).encode())
+                parts += [noise.model.psd(key).value.tobytes() for key in noise.mixing(det)]
+        return streams.checksum() + sum(map(zlib.crc32, parts))
 
     @staticmethod
     def _changed(what: str) -> ValueError:
@@ -195,7 +207,8 @@ class Intake:
         system = System(survey, Exchange(comm, pixels, owners), source.prior(survey))
         cut = sorted(name for names in ranks.everyone(comm, self._tally.cut) for name in names)
         off_map = ranks.total(comm, self._tally.off_map)
-        return Mapping(self._inputs, system, distribution, off_map, cut, self._calls)
+        filtered = any(ranks.everyone(comm, self._filtered))
+        return Mapping(self._inputs, system, distribution, off_map, cut, filtered, self._calls)
 
 
 def _read_signal(streams: Streams, block: Block, key: str, s: int, out: np.ndarray) -> None:

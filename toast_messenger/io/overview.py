@@ -28,9 +28,9 @@ class NoiseRange:
     """The largest N/τ, where cooling starts."""
 
 
-def find_geometry(data: Any, inputs: Inputs) -> Geometry:
+def find_geometry(data: Any, inputs: Inputs, comm: ranks.Comm) -> Geometry:
     """Collective. It does not depend on which detectors are mapped, so splits share it."""
-    comm, op = data.comm.comm_world, inputs.pointing.beams[0].pixels
+    op = inputs.pointing.beams[0].pixels
     if not wants_bounds(op):
         with ranks.together(comm):
             return Geometry.of_operator(op)
@@ -43,7 +43,7 @@ def find_geometry(data: Any, inputs: Inputs) -> Geometry:
                 if readable and detectors and (streams := Streams(ob, detectors, bare)).detectors:
                     footprint.add(streams)
         except Exception as caught:
-            hint = "auto_bounds needs all pointing at the start: else give pixel_pointing bounds."
+            hint = "auto_bounds needs all pointing at the start: else unset it, and give bounds."
             error = error or ValueError(f"{caught} ({hint})")
     ranks.raise_on_all(comm, error)
     return footprint.geometry(op, comm)

@@ -15,7 +15,6 @@ from ..solve.system import System
 from ..threads import thread_count
 from .inputs import Extension
 from .pickup_templates import Functions, PickupTemplate
-from .spans import common_good
 from .streams import Streams
 
 
@@ -60,7 +59,7 @@ class PickupInput(Extension):
             [[functions.basis for functions in own.values()] for own in labels.values()],
             self._threshold,
             [functions.basis for functions in common.values()],
-            common_good(streams, block),
+            streams.common_good(block),
             thread_count(ranks.size(streams.ob.comm.comm_world_node)),
         )
         term.observation, term.labels = streams.name, labels

@@ -2,6 +2,8 @@
 
 A Pipeline may call `exec` a different number of times on each rank, so only the first call and
 `finish` communicate over the world. An error in between waits for `finish`, and is raised on all.
+Under `Pipeline.load_apply` a group with no observation never calls `exec` at all, so there even
+the first call stays within the group unless it needs a fact about the whole survey.
 """
 
 import time
@@ -14,6 +16,7 @@ import numpy as np
 
 from .. import ranks
 from ..solve.templates import Templates
+from .bounds import wants_bounds
 from .inputs import Inputs
 from .intake import OUT_OF_CORE, Intake, Mapping, Selection, block_bytes
 from .loading import UNREADABLE_KEY, UnreadableObservation, loaded, needs_loading
@@ -45,17 +48,21 @@ class Request:
     levels: Callable[[float], Sequence[float]] | None = None
     """The λ to make templates for, given the largest N/τ."""
     peak: float | None = None
+    by_column: bool = False
+    """Whether the selections depend on the focalplanes."""
     reuse: dict[str, Mapping] | None = None
     """For Monte Carlo: the surveys of the last realisation, by label; empty at the first."""
 
 
 class Reading:
-    def __init__(self, name: str, request: Request) -> None:
+    def __init__(self, name: str, request: Request, piecemeal: bool = False) -> None:
+        """`piecemeal` says that some groups may come to `finish` without any `feed`."""
+        self._piecemeal = piecemeal
         self._name, self._request, self._inputs = name, request, request.inputs
         self._intakes: dict[Selection, Intake] = {}
         self._started = False
         self._error: Exception | None = None
-        self._seen: set[tuple[int, str]] = set()
+        self._seen: dict[tuple[str, str], int] = {}
         self._skipped: dict[str, str] = {}
         self._deferred: dict[int, Any] = {}
         self._seconds = 0.0
@@ -80,8 +87,7 @@ class Reading:
     def finish(self, data: Any) -> dict[tuple[str, str], TemplateSet]:
         """The templates by the label of their selection and their detdata key. Collective."""
         comm, began = data.comm.comm_world, time.perf_counter()
-        with self._catching():
-            self._start(data, None)
+        self.start(data)
         for ob in self._deferred.values():
             with self._catching():
                 self._add_waiting(ob)
@@ -109,10 +115,17 @@ class Reading:
             for key, templates in intake.templates.items()
         }
 
+    def start(self, data: Any) -> None:
+        """For ranks that were never fed. An error waits for `finish`."""
+        with self._catching():
+            self._start(data, None)
+
     @contextmanager
     def _catching(self) -> Iterator[None]:
         try:
             yield
+        except ranks.OutOfStep:
+            raise
         except Exception as error:
             self._error = self._error or error
 
@@ -131,7 +144,7 @@ class Reading:
                 self._start(data, detectors)
             with loaded(ob) if load else nullcontext():
                 self._start(data, detectors)  # some loaders bring the noise model
-                self._add(ob, detectors, whole, as_stored)
+                self._add(data, ob, detectors, whole, as_stored)
         except UnreadableObservation as error:
             if not self._inputs.skip_unreadable:
                 raise
@@ -142,19 +155,22 @@ class Reading:
             return
         self._started = True
         request, inputs, comm = self._request, self._inputs, data.comm
+        ranged = (request.levels is not None and request.peak is None) or inputs.tau == "global"
+        worldwide = ranged or request.by_column or wants_bounds(inputs.pointing.beams[0].pixels)
+        scope = comm.comm_group if self._piecemeal and not worldwide else comm.comm_world
+        ranks.roll_call(scope, f"starting {self._name!r}")
         self._skipped |= data.get(UNREADABLE_KEY, {})
         for name, reason in data.get(UNREADABLE_KEY, {}).items():
             if not inputs.skip_unreadable:
                 raise UnreadableObservation(name, reason)
         if not request.reuse:
-            inputs.pointing.geometry = find_geometry(data, inputs)
-        cooled = request.levels is not None and request.peak is None
-        noise = find_noise_range(data, inputs) if cooled or inputs.tau == "global" else NoiseRange()
+            inputs.pointing.geometry = find_geometry(data, inputs, scope)
+        noise = find_noise_range(data, inputs) if ranged else NoiseRange()
         self._peak = request.peak or noise.peak
         levels = request.levels(self._peak) if request.levels else []
         selections = request.selections(data)
         self._touched = np.zeros(inputs.pointing.geometry.n_submap, bool)
-        with ranks.together(comm.comm_world):
+        with ranks.together(scope):
             if inputs.pointing_cache == "memory" and not request.reuse:
                 self._check_memory(data, detectors, selections)
             reusable, old = request.reuse is not None, request.reuse or {}
@@ -177,10 +193,13 @@ class Reading:
         on_node = ranks.size(data.comm.comm_world_node)
         require_memory(block_bytes(self._inputs, n_sample), what, OUT_OF_CORE, on_node)
 
-    def _add(self, ob: Any, detectors: Sequence[str] | None, whole: bool, as_stored: bool) -> None:
+    def _add(
+        self, data: Any, ob: Any, detectors: Sequence[str] | None, whole: bool, as_stored: bool
+    ) -> None:
         local = ob.select_local_detectors(detectors, self._inputs.det_mask)
         with self._catching():
-            self._refuse_repeats(ob, local)
+            self._refuse_repeats(data, ob, local)
+            self._refuse_new_values(ob, local)
         for selection, intake in self._intakes.items():
             with self._catching():
                 if chosen := selection.of(ob, local):
@@ -194,14 +213,26 @@ class Reading:
         else:
             self._deferred[id(ob)] = ob
 
-    def _refuse_repeats(self, ob: Any, detectors: list[str]) -> None:
+    def _refuse_repeats(self, data: Any, ob: Any, detectors: list[str]) -> None:
+        namesakes = {id(other) for other in data.obs if other is not ob and other.name == ob.name}
         for det in detectors:
-            if (id(ob), det) in self._seen:
+            if (ob.name, det) in self._seen and self._seen[ob.name, det] not in namesakes:
                 raise ValueError(
                     f"Observation {ob.name!r}, detector '{det}' was given to {self._name!r} twice. "
-                    "Use detector sets that do not overlap, and call finalize between runs."
+                    "Use detector sets that do not overlap. If an earlier run failed before its "
+                    "finalize, that is now forgotten: run again."
                 )
-        self._seen.update((id(ob), det) for det in detectors)
+            self._seen[ob.name, det] = id(ob)
+
+    def _refuse_new_values(self, ob: Any, detectors: list[str]) -> None:
+        columns = {selection.column for selection in self._intakes if selection.column}
+        for key in {key for key, _ in columns}:
+            for det in detectors:
+                if (key, str(ob.telescope.focalplane[det][key])) not in columns:
+                    raise ValueError(
+                        f"Observation {ob.name!r}, detector '{det}' has a {key!r} that the first "
+                        "observations lack. Apply the mapmaker by itself, or use detector_splits."
+                    )
 
     def _add_waiting(self, ob: Any) -> None:
         """Collective over the group, whose ranks also learn here of each other's errors."""

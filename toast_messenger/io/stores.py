@@ -79,7 +79,7 @@ class RecomputeStore:
         self.streams: Streams
         """Where the next block comes from."""
         self._lowest_tau = lowest_tau
-        self._recipes: list[tuple[Streams, Block, list[np.ndarray]]] = []
+        self._recipes: list[tuple[Streams, int, Block, list[np.ndarray]]] = []
         self._index = index
 
     def append(self, block: Block) -> None:
@@ -89,12 +89,25 @@ class RecomputeStore:
         weight: Any = block.weight if block.terms or block.weight.coupled else None
         empty: Any = None
         shell = replace(block, pointing=empty, weight=weight, slots=empty)
-        self._recipes.append((self.streams, shell, [e.astype(np.int32) for e in edges]))
+        checksum = self.streams.pointing_checksum()
+        self._recipes.append((self.streams, checksum, shell, [e.astype(np.int32) for e in edges]))
 
     def __iter__(self) -> Iterator[Block]:
         return (self._rebuild(*recipe) for recipe in self._recipes)
 
-    def _rebuild(self, streams: Streams, shell: Block, edges: list[np.ndarray]) -> Block:
+    def _rebuild(
+        self, streams: Streams, checksum: int, shell: Block, edges: list[np.ndarray]
+    ) -> Block:
+        try:
+            unchanged = streams.pointing_checksum() == checksum
+        except KeyError:
+            unchanged = False
+        if not unchanged:
+            raise ValueError(
+                f"Observation {streams.name!r}: its shared data or focalplane changed after it was "
+                'read, but pointing_cache="recompute" needs them. Keep them, or use "disk".'
+            )
+
         def good(det: str) -> np.ndarray:
             changes = np.zeros(streams.timeline.size, bool)
             changes[edges[shell.detectors.index(det)]] = True

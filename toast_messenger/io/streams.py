@@ -1,7 +1,7 @@
 """Whole, evenly sampled streams of some of an observation's detectors, local to one rank."""
 
 import zlib
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from functools import cached_property, partial
 from typing import Any
 
@@ -12,8 +12,10 @@ from toast.intervals import IntervalList
 from toast.mpi import MPI
 
 from .. import ranks
+from ..solve.block import Block
 from ..threads import split_rows
 from .inputs import Inputs
+from .spans import in_spans, spans_of
 from .timeline import Timeline
 
 Arrays = dict[str, np.ndarray]
@@ -41,7 +43,7 @@ class Streams:
         self.detdata: dict[str, Arrays] = {
             key: {det: ob.detdata[key][det] for det in detectors} for key in detdata_keys
         }
-        self.spans = {key: _spans(ob, key) for key in inputs.pointing.views}
+        self.spans = {key: spans_of(ob, key) for key in inputs.pointing.views}
         self._read_shared: Callable[[], Arrays] = partial(_shared, ob, shared_keys)
         if row is not None:
             self._join_pieces(row)
@@ -76,9 +78,7 @@ class Streams:
         if inputs.shared_flags is not None:
             good &= ~_masked(self.shared[inputs.shared_flags], inputs.shared_flag_mask)
         for spans in self.spans.values():
-            steps = np.zeros(good.size + 1, np.int8)
-            np.add.at(steps, spans, [1, -1])
-            good &= np.cumsum(steps[:-1]) > 0
+            good &= in_spans(spans, good.size)
         return good
 
     @cached_property
@@ -97,6 +97,12 @@ class Streams:
             good &= ~_masked(self.detdata[inputs.det_flags][det], inputs.det_flag_mask)
         return self.timeline.place(good)
 
+    def common_good(self, block: Block) -> np.ndarray | None:
+        """What the shared flags and views leave of the timeline, if the block shares noise."""
+        if not (block.detectors and block.weight.coupled):
+            return None
+        return self.timeline.place(self.shared_good)
+
     def read_signal(self, key: str, det: str, good: np.ndarray, out: np.ndarray) -> None:
         """The signal in the run's units, on the timeline, and zero where it is not `good`."""
         scale = np.float64(self.units[key].to(self.inputs.units))
@@ -113,6 +119,7 @@ class Streams:
 
     def scratch_data(self) -> Any:
         """A private, serial toast.Data with this one observation, for pointing operators."""
+        self._check_focalplane()
         ob, comm = self.ob, toast.Comm(world=None if MPI is None else MPI.COMM_SELF)
         names = {"name": ob.name, "uid": ob.uid, "session": ob.session}
         copy = toast.Observation(
@@ -145,13 +152,18 @@ class Streams:
         for key, arrays in other.detdata.items():
             self.detdata[key].update(arrays)
 
+    def pointing_checksum(self) -> int:
+        """Changes with the shared data, the views, the focalplane and the calibration."""
+        columns = self.ob.telescope.focalplane.detector_data.columns.values()
+        named = sorted(self.inputs.pointing.shared_keys & self.meta.keys())
+        settings = np.frombuffer(repr([self.meta[key] for key in named]).encode(), np.uint8)
+        return _crc([*self.shared.values(), *self.spans.values(), *columns, settings])
+
     def checksum(self) -> int:
-        """Changes with the boresight, the times and the flags."""
-        arrays = [*self.shared.values(), *self.spans.values()]
+        """Changes with the pointing, the flags and the detector data that extensions read."""
         keys = [key for extension in self.inputs.extensions for key in extension.detdata_keys]
-        for key in (self.inputs.det_flags or "", *keys):
-            arrays += self.detdata.get(key, {}).values()
-        return sum(zlib.crc32(np.ascontiguousarray(array).data) for array in arrays)
+        kinds = [self.detdata.get(key, {}) for key in (self.inputs.det_flags or "", *keys)]
+        return self.pointing_checksum() + _crc(array for kind in kinds for array in kind.values())
 
     def release(self, detdata: bool = True) -> None:
         """Drop all that the pointing can do without, or that can be read again."""
@@ -163,20 +175,27 @@ class Streams:
             self.detach()
 
     def _finite(self, key: str, value: np.ndarray) -> np.ndarray:
-        """TOAST turns NaN pointing into an arbitrary pixel, so none may reach it."""
-        if (
-            value.dtype.kind != "f"
-            or len(value) != self.shared_good.size
-            or np.isfinite(value.sum())
-        ):
+        """TOAST turns NaN or zero quaternions into an arbitrary pixel, so none may reach it."""
+        if value.dtype.kind != "f" or len(value) != self.shared_good.size:
             return value
-        finite = np.isfinite(value).reshape(len(value), -1).all(axis=1)
-        if (self.shared_good & ~finite).any():
+        sound = _sound(value)
+        if sound.all():
+            return value
+        if (self.shared_good & ~sound).any():
             raise ValueError(
-                f"Observation {self.name!r}: {key!r} is NaN or infinite at unflagged sample "
-                f"{np.argmax(self.shared_good & ~finite)}. Cut it with the shared flags."
+                f"Observation {self.name!r}: {key!r} is NaN, infinite or no rotation at unflagged "
+                f"sample {np.argmax(self.shared_good & ~sound)}. Cut it with the shared flags."
             )
-        return value[np.where(finite, np.arange(len(value)), np.argmax(finite))]
+        return value[np.where(sound, np.arange(len(value)), np.argmax(sound))]
+
+    def _check_focalplane(self) -> None:
+        table = self.ob.telescope.focalplane.detector_data
+        bad = set(map(str, table["name"][~_sound(np.asarray(table["quat"], float))]))
+        for det in sorted(bad.intersection(self.detectors)):
+            raise ValueError(
+                f"{self.where(det)}: its focalplane quaternion is NaN or no rotation. "
+                "Repair it, or flag the detector."
+            )
 
     def _join_pieces(self, row: ranks.Comm) -> None:
         for key, piece in self.shared.items():
@@ -195,17 +214,23 @@ class Streams:
             }
 
 
+def _sound(values: np.ndarray) -> np.ndarray:
+    """Which rows are finite, and of unit length if they are quaternions."""
+    if values.shape[1:] == (4,):
+        return np.abs(np.einsum("ij,ij->i", values, values) - 1.0) < 1e-2
+    return np.isfinite(values).reshape(len(values), -1).all(axis=1)
+
+
+def _crc(arrays: Iterable[np.ndarray]) -> int:
+    return sum(zlib.crc32(np.asarray(array).tobytes()) for array in arrays)
+
+
 def _masked(flags: np.ndarray, mask: int) -> np.ndarray:
     return (flags & np.array(mask).astype(flags.dtype)) != 0
 
 
 def _shared(ob: Any, keys: Sequence[str]) -> Arrays:
     return {key: np.asarray(ob.shared[key].data) for key in keys}
-
-
-def _spans(ob: Any, view: str) -> np.ndarray:
-    intervals = ob.intervals[view].data
-    return np.stack([intervals.first, intervals.last], axis=1).astype(np.int64)
 
 
 def _keys(ob: Any, inputs: Inputs) -> tuple[list[str], list[str]]:

@@ -1,6 +1,7 @@
 """Observations of a TOAST HDF5 volume that are in memory only while they are used."""
 
 from collections.abc import Sequence
+from contextlib import suppress
 from pathlib import Path
 from typing import Any
 from unittest import mock
@@ -77,6 +78,13 @@ def open_observation(path: Path, comm: Any, detdata: Sequence[str]) -> Any:
     ob = _load(str(path), comm, **nothing)
     ob.loader = VolumeLoader(path, detdata)
     return ob
+
+
+def is_product(path: Path) -> bool:
+    """Whether the file is a map, a template or a checkpoint, which may lie among observations."""
+    with suppress(OSError), h5py.File(path, "r", locking=False) as file:
+        return "format_version" in file.attrs or "map" in file or "wcs" in file
+    return False
 
 
 def share_out(paths: Sequence[Path], n_group: int) -> list[list[Path]]:

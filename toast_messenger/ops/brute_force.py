@@ -21,7 +21,8 @@ class BruteForceMapMaker(SignalOperator):
 
     It reads the data as MessengerMapMaker does, and takes one pass for each map value, so it is
     for maps of a few thousand values. It leaves `{name}_map`, and `{name}_solution` with the
-    matrix, the eigenmodes, the full covariance and χ². It writes no files.
+    matrix, the eigenmodes, the full covariance and χ². It writes no files, and
+    keeps no pickup amplitudes.
     """
 
     eigenvalue_threshold = Amount(
@@ -32,6 +33,8 @@ class BruteForceMapMaker(SignalOperator):
     )
 
     def _request(self, data: Any) -> Request:
+        if self.gap_filled is not None:
+            raise ValueError(f"{self.name!r} saves no gap_filled: use MessengerMapMaker for that.")
         return self._signal_request(data, None)
 
     @function_timer

@@ -19,7 +19,8 @@ class BuildTemplates(SignalOperator):
     """Reduce the timestreams to the map-sized templates m_d(λ), reading each once.
 
     The result is left in `data["{name}_templates"]` for `SolveTemplates`. It holds the pointing
-    and the noise weights too, so the signal and flags may be deleted afterwards.
+    and the noise weights too, so the signal and flags may be deleted afterwards; with
+    `pointing_cache="recompute"` the shared data must stay.
     """
 
     cooling = Schedule("none", help="The schedule whose λ to build; λ = 1 is always built")
@@ -28,8 +29,8 @@ class BuildTemplates(SignalOperator):
     def _request(self, data: Any) -> Request:
         cooling = Cooling.parse(self.cooling)
         if self.template_file is not None:
-            require_writable(Path(self.template_file).parent, "template_file", data.comm.comm_world)
-        return self._signal_request(data, cooling.stages)
+            require_writable(Path(self.template_file).parent, "template_file", self._scope(data))
+        return self._signal_request(data, None if cooling == Cooling() else cooling.stages)
 
     @function_timer
     def _finalize(self, data: Any, **kwargs: Any) -> None:

@@ -12,7 +12,7 @@ from toast.utils import Logger
 
 from .. import ranks
 from ..io.loading import UNREADABLE_KEY
-from ..io.volume import open_observation, share_out
+from ..io.volume import is_product, open_observation, share_out
 from .base.strict import StrictOperator
 
 
@@ -41,7 +41,8 @@ class LoadVolume(StrictOperator):
             try:
                 data.obs.append(open_observation(path, comm, self.detdata))
             except Exception as error:
-                failed[str(path)] = f"{type(error).__name__}: {error}"
+                if not is_product(path):
+                    failed[str(path)] = f"{type(error).__name__}: {error}"
         for part in ranks.everyone(comm.comm_world, failed):
             failed = failed | part
         data[UNREADABLE_KEY] = data.get(UNREADABLE_KEY, {}) | failed
@@ -52,7 +53,7 @@ class LoadVolume(StrictOperator):
         root = Path(self.volume or "")
         if self.volume is None or not root.is_dir():
             raise ValueError(f"{self.name!r}: volume={self.volume!r} is not a directory.")
-        found = [path for path in root.rglob("*") if not path.is_dir()]
+        found = [path for path in root.rglob("[!.]*") if not path.is_dir()]
         files = [path for path in found if re.match(self.pattern, str(path.relative_to(root)))]
         if not files:
             raise ValueError(

@@ -47,7 +47,8 @@ class MessengerMapMaker(SplitOperator, RoundsOperator, ChangeoverOperator):
         request = self._signal_request(
             data, partial(plan.stages, options) if plan.is_cooled(options) else None
         )
-        self._check_output(data, self.checkpoint_interval > 0)
+        request.by_column = self.focalplane_key is not None
+        self._check_output(self._scope(data), self.checkpoint_interval > 0)
         (signature, mappings), self._kept = self._kept, ("", {})
         if self.mc_mode:
             request.reuse = mappings if signature == self._signature() else {}

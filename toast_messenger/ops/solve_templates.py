@@ -27,7 +27,7 @@ class SolveTemplates(ReadingOperator, SolvingOperator):
 
     def _request(self, data: Any) -> Request:
         self._check(data)
-        describe_templates(self._paths(), data.comm.comm_world)
+        describe_templates(self._paths(), self._scope(data))
         return Request(self._inputs(data, []), self._selections)
 
     @function_timer
@@ -58,7 +58,7 @@ class SolveTemplates(ReadingOperator, SolvingOperator):
     def _check(self, data: Any) -> None:
         if (self.templates is None) == (not self.template_files):
             raise ValueError(f"{self.name!r} needs either templates or template_files.")
-        self._check_output(data, self.checkpoint_interval > 0)
+        self._check_output(self._scope(data), self.checkpoint_interval > 0)
 
     def _requires(self) -> dict[str, list[Any]]:
         return super()._requires() if self.template_files else {"global": [self.templates]}

@@ -52,7 +52,7 @@ class MessengerTau(StrictOperator):
 
     def _finalize(self, data: Any, **kwargs: Any) -> None:
         (found, error), self._found, self._error = (self._found, self._error), [], None
-        ranks.raise_on_all(data.comm.comm_world, error)
+        ranks.roll_call(data.comm.comm_world, f"finishing {self.name!r}", error)
         if self.tau == "global":
             own = min((tau for _, taus in found for tau in taus.values()), default=math.inf)
             lowest = min(ranks.everyone(data.comm.comm_world, own))

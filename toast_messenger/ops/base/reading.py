@@ -85,11 +85,13 @@ class ReadingOperator(StrictOperator):
     )
 
     _reading: Reading | None = None
+    _failure: Exception | None = None
     _whole = False
     _load = False
+    _piecemeal = False
 
     def apply(self, data: Any, detectors: Sequence[str] | None = None, **kwargs: Any) -> Any:
-        self._reading, self._whole = None, True
+        self._reading, self._failure, self._whole = None, None, True
         try:
             return super().apply(data, detectors=detectors, **kwargs)
         finally:
@@ -104,21 +106,44 @@ class ReadingOperator(StrictOperator):
             self._whole = self._load = False
 
     def _request(self, data: Any) -> Request:
-        """What to read. All ranks call this together, before any work is done."""
+        """What to read. The ranks of `_scope` call this together, before any work is done."""
         raise NotImplementedError
 
     @function_timer
     def _exec(self, data: Any, detectors: Sequence[str] | None = None, **kwargs: Any) -> None:
-        reading, self._reading = self._open(data), None  # a failure must leave no half-read state
-        reading.feed(data, detectors, self._whole or detectors is None, self._load)
+        reading = self._open(data, piecemeal=data._view and not self._whole)
+        if reading is not None:
+            reading.feed(data, detectors, self._whole or detectors is None, self._load)
         self._reading = reading
 
-    def _open(self, data: Any) -> Reading:
-        return self._reading or Reading(self.name, self._request(data))
+    def _open(self, data: Any, piecemeal: bool) -> Reading | None:
+        """Takes the run off the operator, so that a failure leaves no half-read state."""
+        reading, self._reading = self._reading, None
+        if reading is not None or self._failure is not None:
+            return reading
+        self._piecemeal = piecemeal
+        try:
+            return Reading(self.name, self._request(data), piecemeal)
+        except Exception as error:
+            if not piecemeal or data.comm.ngroups == 1:
+                raise
+            self._failure = error  # the other groups may not have it
+            return None
+        finally:
+            self._piecemeal = False
 
     def _close(self, data: Any) -> Reading:
-        reading, self._reading = self._open(data), None
+        reading = self._open(data, piecemeal=True)
+        failure, self._failure = self._failure, None
+        if reading is not None:
+            reading.start(data)
+        ranks.roll_call(data.comm.comm_world, f"finishing {self.name!r}", failure)
+        assert reading is not None
         return reading
+
+    def _scope(self, data: Any) -> ranks.Comm:
+        """The ranks that are sure to be in `_request` together."""
+        return data.comm.comm_group if self._piecemeal else data.comm.comm_world
 
     def _setting(self, name: str) -> Any:
         value, default = getattr(self, name), self.trait_defaults(name)
@@ -147,7 +172,7 @@ class ReadingOperator(StrictOperator):
         return []
 
     def _inputs(self, data: Any, signals: list[str]) -> Inputs:
-        with ranks.together(data.comm.comm_world):
+        with ranks.together(self._scope(data)):
             if getattr(self.binning, "pre_process", None) is not None:
                 raise ValueError(
                     f"{self.name!r} does not run binning.pre_process. Apply it first, and unset it."

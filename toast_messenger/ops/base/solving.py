@@ -94,7 +94,7 @@ class SolvingOperator(WritingOperator):
     def _solve_all(self, data: Any, sets: dict[str, TemplateSet]) -> None:
         """Solve each for the products `{name}_*`. No failed write stops a later solve."""
         failure: OSError | None = None
-        reports = []
+        reports, finished = [], []
         for name, templates in sets.items():
             checkpoint = self._checkpoint(name, templates)
             reports.append(self._solve(data, name, templates, checkpoint))
@@ -105,7 +105,9 @@ class SolvingOperator(WritingOperator):
                 failure = failure or error
             else:
                 if checkpoint is not None and reports[-1].converged:
-                    checkpoint.remove()
+                    finished.append(checkpoint)
+        for checkpoint in finished:  # only now, or a kill would cost the earlier maps' work
+            checkpoint.remove()
         for name, report in zip(sets, reports, strict=True):
             for message in report.warnings if data.comm.world_rank == 0 else []:
                 warn(f"{name}: {message}")

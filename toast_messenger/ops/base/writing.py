@@ -41,11 +41,11 @@ class WritingOperator(StrictOperator):
         wanted = [end for end in (*PRODUCTS, *_OPTIONAL, "report") if getattr(self, f"write_{end}")]
         return [] if self.output_dir is None else wanted
 
-    def _check_output(self, data: Any, checkpoints: bool) -> None:
+    def _check_output(self, comm: ranks.Comm, checkpoints: bool) -> None:
         if checkpoints and self.output_dir is None:
             raise ValueError(f"{self.name!r}: checkpoint_interval needs an output_dir.")
         if checkpoints or self._written():
-            require_writable(self.output_dir, "output_dir", data.comm.comm_world)
+            require_writable(self.output_dir, "output_dir", comm)
 
     def _path(self, name: str, ending: str, folder: str | None = None) -> Path:
         index = "" if self.mc_index is None else f"_{self.mc_index:05d}"
