@@ -34,7 +34,7 @@ class VolumeLoader:
 
     def read_shared(self, keys: Sequence[str]) -> dict[str, np.ndarray]:
         """Shared data, read by this rank alone and put in no observation."""
-        with h5py.File(self.path, "r", locking=False) as file:
+        with h5py.File(self.path, "r") as file:
             return {key: file["shared"][key][:] for key in keys}
 
     def unload(self, ob: Any) -> None:
@@ -82,7 +82,7 @@ def open_observation(path: Path, comm: Any, detdata: Sequence[str]) -> Any:
 
 def is_product(path: Path) -> bool:
     """Whether the file is a map, a template or a checkpoint, which may lie among observations."""
-    with suppress(OSError), h5py.File(path, "r", locking=False) as file:
+    with suppress(OSError), h5py.File(path, "r") as file:
         return "format_version" in file.attrs or "map" in file or "wcs" in file
     return False
 
