@@ -31,13 +31,8 @@ def configure(
         toast.ops.Demodulate(name="demodulate", enabled=False),
         toast.ops.MapMaker(name="destriper", enabled=False, iter_min=300, iter_max=300),
     ]
-    baselines = toast.templates.Offset(
-        name="baselines",
-        step_time=0.25 * u.s,
-        use_noise_prior=True,
-        precond_width=1,
-        good_fraction=0.0,
-    )
+    # On this atmosphere the noise prior made the maps noisier, and slower to converge.
+    baselines = toast.templates.Offset(name="baselines", step_time=0.25 * u.s, good_fraction=0.0)
     config, args, job_args = toast.parse_config(parser, operators, [baselines], opts=argv)
     world = toast.get_world()[0]
     Path(args.out_dir).mkdir(parents=True, exist_ok=True)
@@ -63,9 +58,9 @@ def simulate(
     return data, patch
 
 
-def fit_power_laws(data: toast.Data, **flags: Any) -> None:
+def fit_power_laws(data: toast.Data) -> None:
     """Store as `own_noise` the smooth spectrum of each detector that TOAST's prior needs."""
-    tm.EstimateNoise(out_model="own_noise", max_modes=0, lines=False, **flags).apply(data)
+    tm.EstimateNoise(out_model="own_noise", max_modes=0, lines=False).apply(data)
     for ob in data.obs:
         found, rate = ob["own_noise"], ob.telescope.focalplane.sample_rate
         nets, knees, slopes = {}, {}, {}
@@ -82,8 +77,8 @@ def fit_power_laws(data: toast.Data, **flags: Any) -> None:
         )
 
 
-def destripe(job: Any, data: toast.Data, key: str, **flags: Any) -> Any:
-    """TOAST's MapMaker, on a copy without the detectors' offsets, which its prior would fight."""
+def destripe(job: Any, data: toast.Data, key: str) -> Any:
+    """TOAST's MapMaker, on a copy without the detectors' offsets."""
     ops = job.operators
     toast.ops.Copy(detdata=[(key, "centred")]).apply(data)
     for ob in data.obs:
@@ -97,7 +92,6 @@ def destripe(job: Any, data: toast.Data, key: str, **flags: Any) -> Any:
         stokes_weights=ops.weights,
         noise_model="own_noise",
         full_pointing=True,
-        **flags,
     )
     ops.destriper.apply(data)
     return whole(data[f"{ops.destriper.name}_map"])

@@ -24,7 +24,7 @@ from .large_aperture import flat_pixels
 from .sky_patch import Quality, Window, plot_maps, plot_spectra, whole
 
 TOLERANCE = 0.01
-SOTODLIB_STEPS = 600
+SOTODLIB_STEPS = 1200
 DOWNWEIGHT = [1e-4, 0.25, 0.5]
 """For its three lowest frequency bins, as ACT sets it. Without it the I map is far noisier."""
 
@@ -56,28 +56,36 @@ def write_geometry(path: Path, step: float = 0.05, shape: tuple[int, int] = (300
     return str(path)
 
 
-def messenger(ops: Any, data: toast.Data, max_modes: int, rounds: int, transfer: bool) -> Run:
-    """Timed to its own stopping rule. The map of the noise alone learns its own model."""
-    mapmaker = ops.ml
-    mapmaker.pixel_pointing, mapmaker.stokes_weights = ops.pixels, ops.weights
-    mapmaker.shared_flag_mask, mapmaker.output_dir = 1, None
-    mapmaker.noise_estimator, mapmaker.noise_rounds = tm.EstimateNoise(max_modes=max_modes), rounds
-    of_noise = None
-    if transfer:
-        mapmaker.det_data = "noise"
-        mapmaker.apply(data)
-        of_noise = whole(data["ml_map"])
-    mapmaker.det_data = "signal"
+def messenger(ops: Any, data: toast.Data, max_modes: int, rounds: int) -> Run:
+    """Timed to its own stopping rule."""
+    ops.ml.noise_estimator, ops.ml.noise_rounds = tm.EstimateNoise(max_modes=max_modes), rounds
     with stopwatch() as seconds:
-        mapmaker.apply(data)
+        sky = map_of(ops, data, "signal")
     report = data["ml_report"]
-    note = "" if report.converged else "not converged"
-    return Run(whole(data["ml_map"]), report.passes, seconds[0], of_noise, note)
+    return Run(sky, report.passes, seconds[0], note="" if report.converged else "not converged")
+
+
+def map_of(ops: Any, data: toast.Data, key: str) -> np.ndarray:
+    ops.ml.pixel_pointing, ops.ml.stokes_weights = ops.pixels, ops.weights
+    ops.ml.det_data, ops.ml.output_dir = key, None
+    ops.ml.apply(data)
+    return whole(data["ml_map"])
+
+
+def correlated(ops: Any, data: toast.Data) -> dict[str, Run]:
+    """For the transfer function, the noise alone is mapped in two ways."""
+    modes = ops.estimate_noise.max_modes
+    ops.ml.noise_estimator, ops.ml.noise_rounds = ops.estimate_noise, 2
+    relearned = map_of(ops, data, "noise")  # which also compiles the kernels
+    two, one = messenger(ops, data, modes, 2), messenger(ops, data, modes, 1)
+    ops.ml.noise_estimator = None
+    two.of_noise, one.of_noise = relearned, map_of(ops, data, "noise")
+    return {"correlated": two, "correlated, one round": one}
 
 
 def destriper(job: Any, data: toast.Data) -> Run:
-    """Given its spectra for free, and run for its `iter_max` iterations."""
-    aperture.fit_power_laws(data, shared_flag_mask=1)
+    """Given its spectra for free, and timed to its own stopping rule."""
+    aperture.fit_power_laws(data)
     solver, passes = toast.ops.mapmaker_solve.SolverLHS, []
     original = solver._exec
 
@@ -87,10 +95,10 @@ def destriper(job: Any, data: toast.Data) -> Run:
     solver._exec = counted
     try:
         with stopwatch() as seconds:
-            sky = aperture.destripe(job, data, "signal", shared_flag_mask=1)
+            sky = aperture.destripe(job, data, "signal")
     finally:
         solver._exec = original
-    return Run(sky, len(passes), seconds[0], note="fixed count")
+    return Run(sky, len(passes), seconds[0])
 
 
 def sotodlib(data: toast.Data, window: Window, area: str, out: Path) -> Run:
@@ -144,15 +152,14 @@ def main(argv: Sequence[str] | None = None) -> dict[str, Quality]:
     ops, out, has_peer = job.operators, Path(args.out_dir), find_spec("sotodlib") is not None
     ops.pixels.fits_header = area = write_geometry(out / "geometry.fits")
     ops.destriper.enabled, ops.destriper.output_dir = True, str(out)
+    ops.sim_ground.turnaround_mask = 0
     if has_peer:  # sotodlib computes its own pointing, which this matches
         ops.sim_ground.use_ephem, ops.sim_ground.use_qpoint = False, True
         ops.sim_ground.so3g_compat_mode = True
     data, patch = aperture.simulate(observatory.LARGE, ops, args, comm)
-    modes = ops.estimate_noise.max_modes
-    runs = {"correlated": messenger(ops, data, modes, 2, transfer=True)}
+    runs = correlated(ops, data)
     window = Window(patch, whole(data["ml_hits"]), whole(data["ml_rcond"]))
-    runs["correlated, one round"] = messenger(ops, data, modes, 1, transfer=False)
-    runs["uncorrelated"] = messenger(ops, data, 0, 1, transfer=False)
+    runs["uncorrelated"] = messenger(ops, data, 0, 1)
     runs["TOAST MapMaker"] = destriper(job, data)
     if has_peer:
         runs["sotodlib"] = sotodlib(data, window, area, out)

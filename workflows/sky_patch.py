@@ -161,5 +161,8 @@ def plot_spectra(window: Window, results: Mapping[str, Quality]) -> Figure:
         ax.set(xlabel="ℓ", ylabel="µK arcmin", title=f"Noise in {stokes}")
     transfer_axes.axhspan(0.99, 1.01, color="0.9")
     transfer_axes.set(xlabel="ℓ", title="Transfer (Q and U dashed)")
+    for ax in figure.axes:
+        ax.set_xticks(window.ell[::2], [f"{ell:.0f}" for ell in window.ell[::2]])
+        ax.set_xticks([], minor=True)
     noise_axes[0].legend(fontsize=8)
     return figure

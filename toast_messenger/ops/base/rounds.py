@@ -23,7 +23,7 @@ from .signals import SignalOperator
 from .solving import SolvingOperator
 from .strict import Count
 
-_ROUGH = 0.3
+_ROUGH = 3.0
 """The tolerance of a map that serves only to take the sky out of the noise estimate."""
 
 
