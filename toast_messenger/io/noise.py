@@ -130,14 +130,9 @@ def make_weight(
             taus.append(chosen_tau(streams, det, spectra[-1].tau, lowest))
             for key in noise.mixing(det).keys() & shared.keys():
                 row[columns[key]] = noise.mixing(det)[key]
-    weight = (
-        CorrelatedWeight(spectra, coupling, list(shared.values()), good, taus, group)
-        if shared
-        else FourierWeight(spectra, good, taus)
-    )
-    if not all(ranks.everyone(group, len(detectors))):
-        weight.comm = group  # so that every rank keeps its block, and they stay in step
-    return weight
+    if not shared:
+        return FourierWeight(spectra, good, taus)
+    return CorrelatedWeight(spectra, coupling, list(shared.values()), good, taus, group)
 
 
 def _shared_streams(
