@@ -59,7 +59,7 @@ def simulate(
 
 
 def fit_power_laws(data: toast.Data) -> None:
-    """Store as `own_noise` the smooth spectrum of each detector for TOAST, which uses no shared modes."""
+    """Store as `own_noise` a white level and a power law for each detector, for TOAST."""
     tm.EstimateNoise(out_model="own_noise", max_modes=0, lines=False).apply(data)
     for ob in data.obs:
         found, rate = ob["own_noise"], ob.telescope.focalplane.sample_rate
