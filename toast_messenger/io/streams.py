@@ -6,15 +6,14 @@ from functools import cached_property, partial
 from typing import Any
 
 import numpy as np
-import toast
 from astropy import units as u
-from toast.intervals import IntervalList
-from toast.mpi import MPI
 
 from .. import ranks
 from ..solve.block import Block
 from ..threads import split_rows
 from .inputs import Inputs
+from .keys import check_keys, needed_keys
+from .private_data import private_data
 from .spans import in_spans, spans_of
 from .timeline import Timeline
 
@@ -36,9 +35,9 @@ class Streams:
         self.meta = dict(ob.items())
         self.detectors = [str(det) for det in detectors]
         row = ob.comm_row if ob.comm_row_size > 1 else None
-        shared_keys, detdata_keys = _keys(ob, inputs)
+        shared_keys, detdata_keys = needed_keys(ob, inputs)
         with ranks.together(row):
-            _check_keys(ob, self.detectors, inputs, detdata_keys)
+            check_keys(ob, self.detectors, inputs, detdata_keys)
         self.units = {key: ob.detdata[key].units for key in detdata_keys}
         self.detdata: dict[str, Arrays] = {
             key: {det: ob.detdata[key][det] for det in detectors} for key in detdata_keys
@@ -119,27 +118,7 @@ class Streams:
 
     def scratch_data(self) -> Any:
         """A private, serial toast.Data with this one observation, for pointing operators."""
-        self._check_focalplane()
-        ob, comm = self.ob, toast.Comm(world=None if MPI is None else MPI.COMM_SELF)
-        names = {"name": ob.name, "uid": ob.uid, "session": ob.session}
-        copy = toast.Observation(
-            comm, ob.telescope, ob.n_all_samples, detector_sets=[self.detectors], **names
-        )
-        copy.update(self.meta)
-        for key, value in self.shared.items():
-            copy.shared.create_group(key, value.shape, value.dtype)
-            copy.shared[key].set(self._finite(key, value), fromrank=0)
-        for key, spans in self.spans.items():
-            times = self.shared[self.inputs.times]
-            copy.intervals[key] = IntervalList(times, samplespans=spans.tolist())
-        for key in self.inputs.pointing.detdata_keys & self.detdata.keys():
-            first = self.detdata[key][self.detectors[0]]
-            copy.detdata.create(key, first.shape[1:], first.dtype, units=self.units[key])
-            for det in self.detectors:
-                copy.detdata[key][det] = self.detdata[key][det]
-        data = toast.Data(comm)
-        data.obs.append(copy)
-        return data
+        return private_data(self)
 
     def detach(self) -> None:
         """Copy the detector data, which a Pipeline overwrites with the next detectors'."""
@@ -174,29 +153,6 @@ class Streams:
             self.detdata = {key: self.detdata[key] for key in needed}
             self.detach()
 
-    def _finite(self, key: str, value: np.ndarray) -> np.ndarray:
-        """TOAST turns NaN or zero quaternions into an arbitrary pixel, so none may reach it."""
-        if value.dtype.kind != "f" or len(value) != self.shared_good.size:
-            return value
-        sound = _sound(value)
-        if sound.all():
-            return value
-        if (self.shared_good & ~sound).any():
-            raise ValueError(
-                f"Observation {self.name!r}: {key!r} is NaN, infinite or no rotation at unflagged "
-                f"sample {np.argmax(self.shared_good & ~sound)}. Cut it with the shared flags."
-            )
-        return value[np.where(sound, np.arange(len(value)), np.argmax(sound))]
-
-    def _check_focalplane(self) -> None:
-        table = self.ob.telescope.focalplane.detector_data
-        bad = set(map(str, table["name"][~_sound(np.asarray(table["quat"], float))]))
-        for det in sorted(bad.intersection(self.detectors)):
-            raise ValueError(
-                f"{self.where(det)}: its focalplane quaternion is NaN or no rotation. "
-                "Repair it, or flag the detector."
-            )
-
     def _join_pieces(self, row: ranks.Comm) -> None:
         for key, piece in self.shared.items():
             by_sample = self.ob.shared.comm_type(key) == "column"
@@ -214,13 +170,6 @@ class Streams:
             }
 
 
-def _sound(values: np.ndarray) -> np.ndarray:
-    """Which rows are finite, and of unit length if they are quaternions."""
-    if values.shape[1:] == (4,):
-        return np.abs(np.einsum("ij,ij->i", values, values) - 1.0) < 1e-2
-    return np.isfinite(values).reshape(len(values), -1).all(axis=1)
-
-
 def _crc(arrays: Iterable[np.ndarray]) -> int:
     return sum(zlib.crc32(np.asarray(array).tobytes()) for array in arrays)
 
@@ -231,42 +180,3 @@ def _masked(flags: np.ndarray, mask: int) -> np.ndarray:
 
 def _shared(ob: Any, keys: Sequence[str]) -> Arrays:
     return {key: np.asarray(ob.shared[key].data) for key in keys}
-
-
-def _keys(ob: Any, inputs: Inputs) -> tuple[list[str], list[str]]:
-    shared = {inputs.times, inputs.shared_flags, *inputs.pointing.shared_keys}
-    detdata = {*inputs.signals, inputs.det_flags, *(inputs.pointing.detdata_keys & {*ob.detdata})}
-    for extension in inputs.extensions:
-        shared.update(extension.shared_keys)
-        detdata.update(extension.detdata_keys)
-    return sorted(key for key in ob.shared if key in shared), sorted(filter(None, detdata))
-
-
-def _check_keys(ob: Any, detectors: list[str], inputs: Inputs, detdata: list[str]) -> None:
-    traits = dict.fromkeys(inputs.signals, "det_data")
-    traits |= {inputs.det_flags or "": "det_flags (None for no flags)"}
-    wanted = [("detdata", key, traits.get(key, "the trait that names it")) for key in detdata]
-    wanted += [("shared", inputs.times, "times")]
-    wanted += [("shared", inputs.shared_flags or "", "shared_flags (None for no flags)")]
-    wanted += [("shared", key, "the pointing's trait") for key in inputs.pointing.required_keys]
-    for extension in inputs.extensions:
-        wanted += [("shared", key, "the trait that names it") for key in extension.shared_keys]
-    wanted += [("intervals", key, "the pointing's view") for key in inputs.pointing.views]
-    for kind, key, trait in wanted:
-        if key and key not in getattr(ob, kind).keys():  # noqa: SIM118 (intervals lack `in`)
-            raise ValueError(
-                f"Observation {ob.name!r} has no {kind} {key!r}, only "
-                f"{[key for key in getattr(ob, kind) if key]}. Create it, or change {trait}."
-            )
-    for key in detdata:
-        if missing := set(detectors) - set(ob.detdata[key].detectors):
-            raise ValueError(
-                f"Observation {ob.name!r}: {key!r} has no data for detector {min(missing)!r}. "
-                "Flag that detector, or leave it out with `detectors=`."
-            )
-    for key in inputs.signals:
-        if not ob.detdata[key].units.is_equivalent(inputs.units):
-            raise ValueError(
-                f"Observation {ob.name!r}: {key!r} has units '{ob.detdata[key].units}', which do "
-                f"not convert to det_data_units '{inputs.units}'. Call update_units on it."
-            )

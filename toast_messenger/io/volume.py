@@ -8,13 +8,12 @@ from unittest import mock
 
 import h5py
 import numpy as np
-import toast
 from toast.intervals import IntervalList
 from toast.io import load_hdf5, observation_hdf_load
-from toast.mpi import MPI
 from toast.observation import default_values as defaults
 
 from .. import ranks
+from .private_data import serial_comm
 
 
 class VolumeLoader:
@@ -99,8 +98,7 @@ def share_out(paths: Sequence[Path], n_group: int) -> list[list[Path]]:
 
 
 def _read_alone(path: str, detectors: Sequence[str] | None, **what: Any) -> Any:
-    alone = toast.Comm(world=None if MPI is None else MPI.COMM_SELF)
-    return _load(path, alone, detectors=detectors, **what)
+    return _load(path, serial_comm(), detectors=detectors, **what)
 
 
 def _load(path: str, comm: Any, **what: Any) -> Any:
