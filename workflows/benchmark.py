@@ -92,9 +92,8 @@ def measure(name: str, scale: float, out: Path, limit: float, clock: Clock) -> S
     system = pass_cost.system_of(survey)
     jobs = {"ours": pass_cost.pass_job(system)}
     jobs |= {"sotodlib": peer.one_pass} if name == "flat" else {}
-    times = pass_cost.fastest(list(jobs.values()), 7, clock)
-    scores.pass_seconds = dict(zip(jobs, times, strict=True))
-    scores.pass_seconds["fft"] = pass_cost.fft_seconds(system, 5, clock)
+    times = pass_cost.beside_fft(system, list(jobs.values()), 15, clock)
+    scores.pass_seconds = dict(zip(["fft", *jobs], times, strict=True))
     return scores
 
 
@@ -260,7 +259,7 @@ def main(argv: Sequence[str] | None = None) -> None:
     parser.add_argument("--cpu-time", action="store_true", help="for a busy machine")
     args = parser.parse_args(argv)
     if not set(args.workloads) <= set(usable):
-        parser.error("the flat workload needs sotodlib: pip install 'toast-messenger[peers]'")
+        parser.error("the flat workload needs sotodlib: pip install '.[peers]'")
     if toast.Comm().world_size > 1 or os.environ.get("OMP_NUM_THREADS") != "1":
         parser.error("codes are compared on one core: set OMP_NUM_THREADS=1, and use no mpiexec")
     clock = time.process_time if args.cpu_time else time.perf_counter

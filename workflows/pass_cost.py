@@ -41,26 +41,31 @@ def sample_count(data: toast.Data) -> int:
     return ranks.total(data.comm.comm_world, own)
 
 
-def fastest(jobs: Sequence[Callable[[], Any]], repeats: int, clock: Clock) -> list[float]:
-    """Each job's least seconds. The jobs take turns, so that they meet the same load."""
-    least = [np.inf] * len(jobs)
-    for _ in range(repeats + 1):
+def timed(jobs: Sequence[Callable[[], Any]], repeats: int, clock: Clock) -> np.ndarray:
+    """Seconds (repeat, job) after one warm-up. The jobs take turns, to meet the same load."""
+    seconds = np.empty((repeats + 1, len(jobs)))
+    for row in seconds:
         for i, job in enumerate(jobs):
             began = clock()
             job()
-            least[i] = min(least[i], clock() - began)
-    return least
+            row[i] = clock() - began
+    return seconds[1:]
 
 
-def fft_seconds(system: System, repeats: int, clock: Clock) -> float:
-    """ducc0's forward and inverse real FFT of every padded stream, called in the fastest way."""
+def beside_fft(
+    system: System, jobs: Sequence[Callable[[], Any]], repeats: int, clock: Clock
+) -> list[float]:
+    """The median seconds of ducc0's FFT pair on every padded stream, and then of each job."""
     streams: Counter[int] = Counter()
     for block in system.survey.blocks:
         streams[block.weight.n_fft] += len(block.detectors)
-    return sum(count * _fft_pair(n_fft, repeats, clock) for n_fft, count in streams.items())
+    pairs = [_fft_pair(n_fft, count, clock) for n_fft, count in streams.items()]
+    seconds = np.median(timed([*jobs, *(job for job, _ in pairs)], repeats, clock), axis=0)
+    return [float(seconds[len(jobs) :] @ [scale for _, scale in pairs]), *seconds[: len(jobs)]]
 
 
-def _fft_pair(n_fft: int, repeats: int, clock: Clock) -> float:
+def _fft_pair(n_fft: int, count: int, clock: Clock) -> tuple[Callable[[], Any], float]:
+    """The fastest way to transform about `count` streams, and what scales it to exactly those."""
     batches = (1, 2, 4, 8)
     tod = np.random.default_rng(0).normal(size=(max(batches), n_fft))
     out, modes = np.empty_like(tod), np.empty((len(tod), n_fft // 2 + 1), complex)
@@ -76,7 +81,10 @@ def _fft_pair(n_fft: int, repeats: int, clock: Clock) -> float:
         ducc0.fft.r2r_fftpack(out[:n], (1,), False, False, out=out[:n])
 
     jobs = [partial(way, n) for way in (by_complex_modes, by_packed_modes) for n in batches]
-    return float(np.min(np.array(fastest(jobs, repeats, clock)) / (2 * batches)))
+    best = int(np.argmin(timed(jobs, 9, clock).min(axis=0) / (2 * batches)))
+    batch = batches[best % len(batches)]
+    calls = max(1, count // batch)
+    return lambda: [jobs[best]() for _ in range(calls)], count / (calls * batch)
 
 
 def pass_job(system: System, threads: int = 1) -> Callable[[], Any]:
@@ -92,8 +100,7 @@ def pass_job(system: System, threads: int = 1) -> Callable[[], Any]:
 def on_threads(name: str, scale: float, repeats: int, clock: Clock) -> list[str]:
     survey = SURVEYS[name](scale, None)
     system, ns = system_of(survey), 1e9 / sample_count(survey.data)
-    one, two = fastest([pass_job(system, 1), pass_job(system, 2)], repeats, clock)
-    fft = fft_seconds(system, max(1, repeats // 3), clock)
+    fft, one, two = beside_fft(system, [pass_job(system, 1), pass_job(system, 2)], repeats, clock)
     cells = [fft * ns, one * ns, one / fft, two * ns, one / two]
     return [name, f"{1e3 / ns:.1f}", *(f"{cell:.2f}" for cell in cells)]
 
@@ -106,14 +113,14 @@ def on_ranks(name: str, scale: float, repeats: int, clock: Clock) -> list[str]:
         alone = system_of(SURVEYS[name](scale, toast.Comm(world=MPI.COMM_SELF)))
     survey = SURVEYS[name](scale, toast.Comm(world=world, groupsize=1))
     shared, ns = pass_job(system_of(survey)), 1e9 / sample_count(survey.data)
-    one = many = np.inf
+    turns = []
     for _ in range(max(1, repeats // 3)):
-        if alone is not None:
-            one = min(one, *fastest([pass_job(alone)], 3, clock))
+        one = np.nan if alone is None else np.median(timed([pass_job(alone)], 3, clock))
         waiting = world.Ibarrier()
         while not waiting.Test():
             time.sleep(0.002)
-        many = min(many, *fastest([shared], 3, clock))
+        turns.append((one, np.median(timed([shared], 3, clock))))
+    one, many = np.median(turns, axis=0)
     return [name, f"{1e3 / ns:.1f}", *(f"{x:.2f}" for x in (one * ns, many * ns, one / many))]
 
 
@@ -123,7 +130,7 @@ def main(argv: Sequence[str] | None = None) -> None:
     )
     parser.add_argument("--workloads", nargs="+", choices=SURVEYS, default=["ground", "satellite"])
     parser.add_argument("--scale", type=float, default=1.0, help="multiplies the samples")
-    parser.add_argument("--repeats", type=int, default=15, help="the fastest of so many counts")
+    parser.add_argument("--repeats", type=int, default=45, help="the median of so many counts")
     parser.add_argument(
         "--cpu-time", action="store_true", help="for a busy machine; speed-ups then mean nothing"
     )

@@ -62,11 +62,15 @@ class Block:
 
 
 def _shares(n_stream: int, parts: int) -> list[slice]:
-    """Whole pairs if there are enough: an odd stream costs the FFT nearly as much as a pair."""
+    """Whole pairs if there are enough: an odd stream costs the FFT nearly as much as a pair.
+
+    The largest come first, so that the thread that is free first takes the next large one.
+    """
     if n_stream < 2 * parts:
         return split_rows(n_stream, parts)
     pairs = split_rows((n_stream + 1) // 2, parts)
-    return [slice(2 * rows.start, min(2 * rows.stop, n_stream)) for rows in pairs]
+    shares = [slice(2 * rows.start, min(2 * rows.stop, n_stream)) for rows in pairs]
+    return sorted(shares, key=lambda rows: rows.start - rows.stop)
 
 
 def over_streams(
