@@ -214,6 +214,7 @@ def test_plate_data_maps_directly_and_after_demodulation():
     def polarised_noise(sim):
         """The white noise of Q and U in the deep pixels, and their scatter over it."""
         sky = sim.map(noise_estimator=EstimateNoise())
+        assert not sim.data["ml_report"].warnings
         assert sim.data["ml_report"].converged
         hits, (_, white) = sims.whole(sim.data["ml_hits"])[:, 0], sims.summary(sim.data)
         deep = hits > 0.2 * hits.max()
@@ -264,3 +265,13 @@ def test_detectors_spread_over_two_ranks(gls, tmp_path):
         assert excess_over_gls(results.pop("draws"), gls) < 0.05
         for name, (sky, _) in results.items():
             sims.assert_close(sky, alone[name], 0.01)
+
+
+def test_the_estimator_keeps_the_callers_model_and_the_signal_it_was_given():
+    sim = sims.ground(alpha=1.0, mode="I", seconds=60)
+    model = sim.data.obs[0]["noise_model"]
+    op = sim.mapmaker(noise_estimator=EstimateNoise(), noise_rounds=1, pattern=".*A-")
+    toast.ops.Pipeline(operators=[op]).apply(sim.data)
+    assert sim.data.obs[0]["noise_model"] is model and "estimated_noise" in sim.data.obs[0]
+    with pytest.raises(ValueError, match="later operator has changed it"):
+        toast.ops.Pipeline(operators=[op, toast.ops.Reset(detdata=["signal"])]).apply(sim.data)

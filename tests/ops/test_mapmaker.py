@@ -193,10 +193,13 @@ def test_tau_operator_follows_elevation_scaled_and_mixed_models():
     for model, factor in [
         ("noise_model", 1),
         ("scaled", (1 / np.sin(np.radians(50)) + 0.5) ** 2),
-        ("mixed", 5),
+        ("mixed", 1),  # the shared stream is no part of T
     ]:
         tm.MessengerTau(noise_model=model).apply(sim.data)
         assert ob["messenger_tau"][det].to_value(u.K**2) == pytest.approx(1e-7 * factor, rel=0.02)
+    with pytest.warns(RuntimeWarning, match="χ²"):  # the data has no common mode
+        sim.map(noise_model="mixed", correlated_noise=False, pattern=det, map_rcond_threshold=0.0)
+    assert sim.data["ml_report"].chi2_per_dof == pytest.approx(1 / 5, rel=0.1)
 
 
 def test_global_tau_gives_the_same_map_more_slowly():

@@ -15,6 +15,7 @@ from astropy import units as u
 
 from ..pointing import angles
 from .geometry import Geometry
+from .spans import in_spans, spans_of
 
 
 class Shortcut:
@@ -127,8 +128,5 @@ def _valid(op: Any, ob: Any) -> np.ndarray:
     if pointing.shared_flags is not None:
         valid &= (ob.shared[pointing.shared_flags].data & pointing.shared_flag_mask) == 0
     for view in {op.view, pointing.view} - {None}:
-        intervals, steps = ob.intervals[view].data, np.zeros(valid.size + 1, np.int8)
-        np.add.at(steps, intervals.first, 1)
-        np.add.at(steps, intervals.last, -1)
-        valid &= np.cumsum(steps[:-1]) > 0
+        valid &= in_spans(spans_of(ob, view), valid.size)
     return valid

@@ -11,37 +11,26 @@ from toast.traits import Bool, Unicode, trait_docs
 from .. import ranks
 from ..io.estimates import Estimator, NoPointing
 from ..io.inputs import Inputs
-from .base.strict import Count, DetectorMask, StrictOperator
-
-_READING = ("times", "det_mask", "det_flags", "det_flag_mask", "shared_flags", "shared_flag_mask")
+from .base.flags import FLAG_TRAITS, FlagOperator
+from .base.strict import Count
 
 
 @trait_docs
-class EstimateNoise(StrictOperator):
+class EstimateNoise(FlagOperator):
     """Fit N(f) = D(f) + V E(f) Vᵀ to each observation: private spectra, and a few shared modes.
 
     The result is a `toast.noise.Noise` with a mixing matrix, which is saved with the observation.
-    A detector that is flagged, constant or has almost no good samples gets zero weight. Whatever
-    sky the data holds counts as noise, unless this is the mapmaker's `noise_estimator`.
+    A detector that is not selected, is constant or has almost no good samples gets zero weight.
+    Whatever sky the data holds counts as noise, unless this is the mapmaker's `noise_estimator`.
     """
 
-    out_model = Unicode(defaults.noise_model, help="Observation key for the model")
+    out_model = Unicode("estimated_noise", help="Observation key for the model")
     max_modes = Count(
         16, help="The most shared modes to fit; 0 gives each detector's whole spectrum alone"
     )
     lines = Bool(True, help="Keep narrow lines, rather than smooth over them")
     det_data = Unicode(defaults.det_data, help="Observation detdata key for the timestream data")
-    times = Unicode(defaults.times, help="Observation shared key for timestamps")
     view = Unicode(None, allow_none=True, help="Use only the samples in these intervals")
-    det_mask = DetectorMask(defaults.det_mask_nonscience, help="Bit mask that cuts whole detectors")
-    det_flags = Unicode(
-        defaults.det_flags, allow_none=True, help="Observation detdata key for flags"
-    )
-    det_flag_mask = Count(defaults.det_mask_nonscience, help="Bit mask for detector sample flags")
-    shared_flags = Unicode(
-        defaults.shared_flags, allow_none=True, help="Observation shared key for telescope flags"
-    )
-    shared_flag_mask = Count(defaults.shared_mask_nonscience, help="Bit mask for telescope flags")
 
     _error: Exception | None = None
     _whole = False
@@ -55,7 +44,7 @@ class EstimateNoise(StrictOperator):
 
     @function_timer
     def _exec(self, data: Any, detectors: Sequence[str] | None = None, **kwargs: Any) -> None:
-        traits = {name: getattr(self, name) for name in _READING}
+        traits = {name: getattr(self, name) for name in ("times", *FLAG_TRAITS)}
         inputs = Inputs(
             NoPointing(self.view), [self.det_data], u.K, noise_model=self.out_model, **traits
         )
@@ -75,7 +64,7 @@ class EstimateNoise(StrictOperator):
 
     def _finalize(self, data: Any, **kwargs: Any) -> None:
         error, self._error = self._error, None
-        ranks.raise_on_all(data.comm.comm_world, error)
+        ranks.roll_call(data.comm.comm_world, f"finishing {self.name!r}", error)
 
     def _requires(self) -> dict[str, list[str]]:
         needs = {

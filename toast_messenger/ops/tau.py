@@ -20,7 +20,8 @@ class MessengerTau(StrictOperator):
     """Find τ, the variance per sample that the messenger field carries, from the noise model.
 
     It is the minimum of each detector's spectrum, or its white plateau where a roll-off or a notch
-    goes far lower. Each observation gets a dictionary from detector to τ. The mapmaker finds the
+    goes far lower. Shared noise is left out.
+    Each observation gets a dictionary from detector to τ. The mapmaker finds the
     same values by itself; run this to inspect them, or to edit them and pass them as `tau_key`.
     """
 

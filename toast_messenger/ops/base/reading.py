@@ -14,22 +14,13 @@ from ...io.beam import PointingSource, SingleBeam
 from ...io.inputs import Extension, Inputs
 from ...io.intake import Selection
 from ...io.reading import Reading, Request
-from .strict import Choice, Count, DetectorMask, StrictOperator
+from .flags import FLAG_TRAITS, FlagOperator
+from .strict import Choice
 
-_FROM_BINNING = (
-    "pixel_pointing",
-    "stokes_weights",
-    "noise_model",
-    "det_data_units",
-    "det_mask",
-    "det_flags",
-    "det_flag_mask",
-    "shared_flags",
-    "shared_flag_mask",
-)
+_FROM_BINNING = ("pixel_pointing", "stokes_weights", "noise_model", "det_data_units", *FLAG_TRAITS)
 
 
-class ReadingOperator(StrictOperator):
+class ReadingOperator(FlagOperator):
     """Accumulates in `_exec`. A subclass says what in `_request`, and uses it in `_finalize`."""
 
     binning = Instance(
@@ -45,18 +36,8 @@ class ReadingOperator(StrictOperator):
         allow_none=True,
         help="A pointing of several components, in place of pixel_pointing and stokes_weights",
     )
-    times = Unicode(defaults.times, help="Observation shared key for timestamps")
     noise_model = Unicode(defaults.noise_model, help="Observation key of the noise model")
     det_data_units = Unit(defaults.det_data_units, help="Units of the maps")
-    det_mask = DetectorMask(defaults.det_mask_nonscience, help="Bit mask that cuts whole detectors")
-    det_flags = Unicode(
-        defaults.det_flags, allow_none=True, help="Observation detdata key for flags"
-    )
-    det_flag_mask = Count(defaults.det_mask_nonscience, help="Bit mask for detector sample flags")
-    shared_flags = Unicode(
-        defaults.shared_flags, allow_none=True, help="Observation shared key for telescope flags"
-    )
-    shared_flag_mask = Count(defaults.shared_mask_nonscience, help="Bit mask for telescope flags")
     pattern = Unicode(None, allow_none=True, help="Map only detectors whose names match this regex")
     tau = Choice(
         "detector", "global", help="'detector' for each stream's own τ, or 'global' for their least"
@@ -177,7 +158,7 @@ class ReadingOperator(StrictOperator):
                 raise ValueError(
                     f"{self.name!r} does not run binning.pre_process. Apply it first, and unset it."
                 )
-            same = [name for name in _FROM_BINNING[2:] if name != "det_data_units"]
+            same = ["noise_model", *FLAG_TRAITS]
             same += ["times", "tau", "tau_key", "pointing_cache", "scratch_dir"]
             return Inputs(
                 self._pointing(),

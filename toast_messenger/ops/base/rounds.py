@@ -1,6 +1,7 @@
 """Traits that let the mapmaker learn its own noise model, from d and then from d − Pm."""
 
 import time
+import zlib
 from collections.abc import Sequence
 from dataclasses import replace
 from functools import partial
@@ -42,6 +43,7 @@ class RoundsOperator(SignalOperator, SolvingOperator):
 
     _detectors: Sequence[str] | None = None
     _in_pieces = False
+    _given: list[int] | None = None
 
     def _setting(self, name: str) -> Any:
         if name == "noise_model" and isinstance(self.noise_estimator, EstimateNoise):
@@ -54,6 +56,11 @@ class RoundsOperator(SignalOperator, SolvingOperator):
             return
         passing = detectors is not None or any(hasattr(ob, "loader") for ob in data.obs)
         self._detectors, self._in_pieces = detectors, passing and not self._whole
+        self._given = None if self._whole else self._checksums(data)
+
+    def _checksums(self, data: Any) -> list[int]:
+        keys = [*self._signals(), self._setting("det_flags")]
+        return [zlib.crc32(ob.detdata[k].data) for ob in data.obs for k in keys if k in ob.detdata]
 
     def _close(self, data: Any) -> Reading:
         if self.noise_estimator is None:
@@ -71,6 +78,8 @@ class RoundsOperator(SignalOperator, SolvingOperator):
 
     def _check_rounds(self, data: Any) -> None:
         in_pieces, self._in_pieces = self._in_pieces, False
+        given, self._given = self._given, None
+        changed = given is not None and given != self._checksums(data)
         if not isinstance(self.noise_estimator, EstimateNoise) or self.noise_rounds < 1:
             problem = "must be an EstimateNoise, with noise_rounds of 1 or more."
         elif getattr(self, "mc_mode", False):
@@ -79,6 +88,11 @@ class RoundsOperator(SignalOperator, SolvingOperator):
             problem = (
                 "reads all the data several times, which this Pipeline holds only in pieces. "
                 "Apply the mapmaker by itself."
+            )
+        elif any(ranks.everyone(data.comm.comm_world, changed)):
+            problem = (
+                "reads the data when the Pipeline ends, and a later operator has changed it. "
+                "Put the mapmaker last."
             )
         else:
             return
