@@ -13,6 +13,8 @@ from toast_messenger import plots
 
 PAGE = Path(__file__).with_name("operators.md")
 FIRST = ["MessengerMapMaker", "BuildTemplates", "SolveTemplates"]
+BASES = [f"{job}Operator" for job in ("Reading", "Signal", "Flag", "Solving", "Writing", "Term")]
+"""The order in which the shared traits are listed."""
 INTRODUCTION = """# Operators
 
 Every public name of `toast_messenger`. Operators also have TOAST's `name`, `enabled` and timing
@@ -24,7 +26,10 @@ this page from the code, and a test checks it.
 def describe_operator(kind: Any) -> Iterator[str]:
     yield inspect.cleandoc(kind.__doc__.partition("Note:\n\t")[0]) + "\n"
     skipped = {*Operator.class_trait_names(), "API"}
-    declared = [key for base in kind.__mro__ for key in vars(base)]
+    shared_first = sorted(
+        kind.__mro__, key=lambda base: [*BASES, base.__name__].index(base.__name__)
+    )
+    declared = [key for base in shared_first for key in vars(base)]
     traits = {key: kind.class_traits().get(key) for key in declared if key not in skipped}
     traits = {key: trait for key, trait in traits.items() if trait is not None}
     shared = tm.MessengerMapMaker.class_traits() if kind is not tm.MessengerMapMaker else {}
