@@ -29,7 +29,7 @@ from .surveys import SURVEYS
 from .tables import markdown
 from .workloads import Workload
 
-LIMITS = {"ground": 40.0, "flat": 200.0, "satellite": 30.0, "raster": 60.0, "large": 130.0}
+LIMITS = {"ground": 40.0, "flat": 200.0, "satellite": 30.0, "raster": 60.0, "large": 220.0}
 """The seconds for which a code may iterate on each workload."""
 OFFSETS = {"ground": [(0.25, 1), (0.25, 0), (1.0, 0)], "satellite": [(5.0, 20), (5.0, 1), (5.0, 0)]}
 """MapMaker's settings to try: a step and a band. It fails on turnarounds with a band above 1."""
