@@ -14,6 +14,7 @@ from toast.noise_sim import AnalyticNoise
 import toast_messenger as tm
 
 from . import observatory
+from .configs import readable_configs
 from .sky_patch import Patch, Quality, Window, plot_maps, plot_spectra, whole
 
 
@@ -33,7 +34,8 @@ def configure(
     ]
     # On this atmosphere the noise prior made the maps noisier, and slower to converge.
     baselines = toast.templates.Offset(name="baselines", step_time=0.25 * u.s, good_fraction=0.0)
-    config, args, job_args = toast.parse_config(parser, operators, [baselines], opts=argv)
+    with readable_configs(argv) as words:
+        config, args, job_args = toast.parse_config(parser, operators, [baselines], opts=words)
     world = toast.get_world()[0]
     Path(args.out_dir).mkdir(parents=True, exist_ok=True)
     toast.config.dump_toml(str(Path(args.out_dir, "config_log.toml")), config, comm=world)
