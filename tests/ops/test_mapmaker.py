@@ -234,3 +234,20 @@ def test_config_round_trip(cooling, ending, tmp_path):
     again = toast.traits.create_from_config(toast.config.load_config(path)).operators.ml
     assert again._options() == op._options() and again.detector_splits == op.detector_splits
     assert again.pixel_pointing.nside == pixels.nside
+
+
+@pytest.mark.filterwarnings("ignore:.*χ²")  # Demodulate's model lies below the real noise
+@pytest.mark.parametrize("source", ["NoiseEstim", "Demodulate"])
+def test_toasts_estimated_and_rolled_off_models_keep_tau_at_the_white_level(source):
+    sim = sims.ground(alpha=1.0, knee=0.02, seconds=900, n_pix=2, hwp=True).observe(sky=0)
+    if source == "NoiseEstim":
+        toast.ops.NoiseEstim(out_model="noise_model", lagmax=100, nbin_psd=16).apply(sim.data)
+    else:
+        sim.data = toast.ops.Demodulate(stokes_weights=sim.weights).apply(sim.data)
+        sim.weights = toast.ops.StokesWeightsDemod()
+    tm.MessengerTau().apply(sim.data)
+    ob = sim.data.obs[0]
+    for det, tau in ob["messenger_tau"].items():
+        assert 0.5 < tau * ob["noise_model"].detector_weight(det) < 1.5
+    sim.map(iter_max=100)
+    assert sim.data["ml_report"].converged

@@ -107,6 +107,7 @@ def test_wcs_bounds_of_a_volume_hold_every_sample(volume):
     assert sim.data["ml_report"].off_map_samples == 0
 
 
+@pytest.mark.filterwarnings("ignore:.*(not converged|skipped)")
 def test_one_command_maps_a_volume_with_a_damaged_file(volume, tmp_path, capsys):
     (tmp_path / "in").mkdir()
     for path in volume[0].rglob("*.h5"):

@@ -83,7 +83,8 @@ class NoiseReader:
         zero = psd[(freq == 0) & np.isfinite(psd)].max(initial=0.0)
         freq, psd = freq[freq > 0], psd[freq > 0]
         if psd.size == 0 or not np.isfinite(psd).all() or (psd < 0).any():
-            raise self._error(det, "has a spectrum that is empty, negative, NaN or infinite")
+            hint = "toast.ops.FitNoiseModel mends a raw estimate"
+            raise self._error(det, f"has an empty, negative, NaN or infinite spectrum ({hint})")
         order, scale = np.argsort(freq), self._rate * float(weight) ** 2
         return Spectrum(freq[order] / self._rate, psd[order] * scale, zero * scale)
 
