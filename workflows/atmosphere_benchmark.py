@@ -78,7 +78,7 @@ def correlated(ops: Any, data: toast.Data) -> dict[str, Run]:
     ops.ml.noise_estimator, ops.ml.noise_rounds = ops.estimate_noise, 2
     relearned = map_of(ops, data, "noise")  # which also compiles the kernels
     two, one = messenger(ops, data, modes, 2), messenger(ops, data, modes, 1)
-    ops.ml.noise_estimator = None
+    ops.ml.noise_model, ops.ml.noise_estimator = ops.ml.noise_estimator.out_model, None
     two.of_noise, one.of_noise = relearned, map_of(ops, data, "noise")
     return {"correlated": two, "correlated, one round": one}
 
