@@ -10,9 +10,10 @@ from ..solve.block import Block
 from ..solve.state import State
 from ..solve.system import System
 from ..solve.templates import Signal
+from .geometry import local_rows
 from .inputs import Extension
 from .spans import in_spans
-from .streams import Streams
+from .streams import Streams, own_samples
 
 _Filled = dict[str, np.ndarray]
 """One observation's whole streams, by detector."""
@@ -47,7 +48,7 @@ class GapFilling(Extension):
                 rows = _fill(block, streams, tod.copy(), sky, system.parts(index, state.x))
                 own = filled.setdefault(block.observation, {})
                 own.update(zip(block.detectors, rows, strict=True))
-        pieces = [_local_piece(ob, filled.get(str(ob.name), {})) for ob in data.obs]
+        pieces = [own_samples(ob, filled.get(str(ob.name), {})) for ob in data.obs]
         with ranks.together(system.comm):
             for ob, piece in zip(data.obs, pieces, strict=True):
                 self._store(ob, piece, data[f"{name}_map"].units)
@@ -92,10 +93,9 @@ class _Sky:
     def _find(self, pixels: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         dist = self._distribution
         valid = (pixels >= 0) & (pixels < dist.n_pix)
-        submap, offset = np.divmod(np.where(valid, pixels, 0), dist.n_pix_submap)
-        local = np.asarray(dist.global_submap_to_local)[submap]
-        rows = np.maximum(local, 0) * dist.n_pix_submap + offset
-        return rows, valid & (local >= 0) & self._known[rows]
+        found = local_rows(dist, np.where(valid, pixels, 0))
+        rows = np.maximum(found, 0)
+        return rows, valid & (found >= 0) & self._known[rows]
 
 
 def _fill(
@@ -130,16 +130,3 @@ def _scans(streams: Streams, detectors: list[str], sky: _Sky) -> Iterator[np.nda
         for components in streams.inputs.pointing.expand(data, [det]):
             yield np.where(inside, sky.scan(components), np.nan)
     streams.release(detdata=False)
-
-
-def _local_piece(ob: Any, filled: _Filled) -> _Filled:
-    """This rank's samples. If the observation is split by sample, its ranks call this together."""
-    if ob.comm_row_size == 1:
-        return filled
-    spans = ob.comm_row.allgather(slice(ob.local_index_offset, None))
-    sizes = ob.comm_row.allgather(ob.n_local_samples)
-    shares = [
-        {det: values[span][:size] for det, values in filled.items()}
-        for span, size in zip(spans, sizes, strict=True)
-    ]
-    return {det: values for share in ob.comm_row.alltoall(shares) for det, values in share.items()}

@@ -92,3 +92,9 @@ class Geometry:
         else:
             dist.wcs, dist.wcs_shape = self.wcs.deepcopy(), self.shape
         return dist
+
+
+def local_rows(dist: Any, pixels: np.ndarray) -> np.ndarray:
+    """Each pixel's row in a flattened PixelData; negative if this rank lacks its submap."""
+    submap, offset = np.divmod(pixels, dist.n_pix_submap)
+    return np.asarray(dist.global_submap_to_local)[submap] * dist.n_pix_submap + offset

@@ -10,7 +10,7 @@ from .. import ranks
 from ..solve.driver import binned_map
 from ..solve.pixel_blocks import PixelBlocks, unpack
 from ..solve.templates import Templates
-from .geometry import Geometry
+from .geometry import Geometry, local_rows
 from .intake import Mapping
 
 
@@ -62,7 +62,7 @@ class Products:
         """From an array with a row for each of this rank's hit pixels."""
         dist, owned = self._mapping.distribution, self._system.exchange.owned
         result = PixelData(dist, values.dtype, values.shape[1], units)
-        rows = _local_rows(dist, self._system.survey.index.pixels[owned])
+        rows = local_rows(dist, self._system.survey.index.pixels[owned])
         result.data.reshape(-1, values.shape[1])[rows] = values[owned]
         if ranks.size(dist.comm) > 1:
             result.sync_alltoallv()  # a submap also holds pixels that only other ranks hit
@@ -84,16 +84,10 @@ def read_sky(data: Any, key: str, mapping: Mapping) -> np.ndarray:
                 f"start_map={key!r} has pixels and Stokes count {found} in '{sky.units}', but the "
                 f"map has {wanted} in '{mapping.inputs.units}'. Give a map of the same kind."
             )
-        rows = _local_rows(sky.distribution, system.survey.index.pixels)
+        rows = local_rows(sky.distribution, system.survey.index.pixels)
         given = sky.data.reshape(-1, source.nnz)[rows[rows >= 0]].astype(float)
         given[~(np.abs(given) < 1e29)] = 0.0  # NaN and healpy's UNSEEN
         values[rows >= 0, :-1] = given * sky.units.to(mapping.inputs.units)
         values[rows >= 0, -1] = 1.0
     system.exchange.sum(values)
     return values[:, :-1] / np.maximum(values[:, -1:], 1.0)
-
-
-def _local_rows(dist: Any, pixels: np.ndarray) -> np.ndarray:
-    """Negative for pixels whose submap this rank does not hold."""
-    submap, offset = np.divmod(pixels, dist.n_pix_submap)
-    return np.asarray(dist.global_submap_to_local)[submap] * dist.n_pix_submap + offset

@@ -8,9 +8,9 @@ from toast.pixels import PixelData
 
 from .. import ranks
 from .bounds import wants_bounds
-from .geometry import Geometry
+from .geometry import Geometry, local_rows
 from .inputs import Inputs
-from .streams import Streams
+from .streams import Streams, own_samples
 
 
 def require_map(data: Any, key: str | None, inputs: Inputs) -> Any:
@@ -35,11 +35,7 @@ def scan(ob: Any, detectors: list[str], inputs: Inputs, sky: Any) -> dict[str, n
     streams, row = Streams(ob, detectors, inputs), ob.comm_row
     with ranks.together(row):
         whole = dict(_scan_streams(streams, sky))
-    if ranks.size(row) == 1:
-        return whole
-    spans = row.allgather(slice(ob.local_index_offset, ob.local_index_offset + ob.n_local_samples))
-    pieces = row.alltoall([{det: tod[span] for det, tod in whole.items()} for span in spans])
-    return {det: tod for piece in pieces for det, tod in piece.items()}
+    return own_samples(ob, whole)
 
 
 def _scan_streams(streams: Streams, sky: Any) -> Iterator[tuple[str, np.ndarray]]:
@@ -50,13 +46,13 @@ def _scan_streams(streams: Streams, sky: Any) -> Iterator[tuple[str, np.ndarray]
         valid = streams.shared_good & np.all([pixels >= 0 for pixels, _ in components], axis=0)
         tod = np.zeros(valid.size)
         for pixels, weights in components:
-            submap, offset = np.divmod(pixels[valid], dist.n_pix_submap)
-            local = np.asarray(dist.global_submap_to_local)[submap]
-            if (local < 0).any():
+            rows = local_rows(dist, pixels[valid])
+            if (rows < 0).any():
+                submap = pixels[valid][rows < 0][0] // dist.n_pix_submap
                 raise ValueError(
-                    f"{streams.where(det)} sees submap {submap[local < 0][0]}, which the map does "
+                    f"{streams.where(det)} sees submap {submap}, which the map does "
                     "not hold on this rank. Build its distribution from all the beams."
                 )
-            seen = values[local * dist.n_pix_submap + offset]
+            seen = values[rows]
             tod[valid] += np.einsum("ij,ij->i", weights.reshape(valid.size, -1)[valid], seen)
         yield det, tod

@@ -170,6 +170,16 @@ class Streams:
             }
 
 
+def own_samples(ob: Any, whole: Arrays) -> Arrays:
+    """This rank's samples of whole streams. If split by sample, its ranks call this together."""
+    if ob.comm_row_size == 1:
+        return whole
+    row, first = ob.comm_row, ob.local_index_offset
+    spans = row.allgather(slice(first, first + ob.n_local_samples))
+    pieces = row.alltoall([{det: tod[span] for det, tod in whole.items()} for span in spans])
+    return {det: tod for piece in pieces for det, tod in piece.items()}
+
+
 def _crc(arrays: Iterable[np.ndarray]) -> int:
     return sum(zlib.crc32(np.asarray(array).tobytes()) for array in arrays)
 
