@@ -70,10 +70,15 @@ def find_noise_range(data: Any, inputs: Inputs) -> NoiseRange:
 def spectra(data: Any, inputs: Inputs) -> Iterator[tuple[Any, str, Spectrum]]:
     """Faulty ones are passed over here, and reported if their detectors are mapped."""
     for ob in data.obs:
-        for det in ob.select_local_detectors(flagmask=inputs.det_mask):
+        if not (detectors := ob.select_local_detectors(flagmask=inputs.det_mask)):
+            continue
+        try:
+            rate = sample_rate(ob, inputs.times)
+            noise = NoiseReader(ob.name, ob, inputs.noise_model, rate, inputs.units)
+        except ValueError:
+            continue
+        for det in detectors:
             with suppress(ValueError):
-                rate = sample_rate(ob, inputs.times)
-                noise = NoiseReader(ob.name, ob, inputs.noise_model, rate, inputs.units)
                 if not noise.is_cut(det):
                     yield ob, det, noise.spectrum(det)
 

@@ -19,16 +19,17 @@ class Residuals:
         mapped = np.zeros_like(good)
         if self._next is not None and self._next[1].observation == streams.name:
             index, block = self._next
+            sky = self._system.sky(self._x).take(block.slots, axis=0)
             for s, det in enumerate(block.detectors):
                 row = streams.detectors.index(det)
-                signal[row] -= self._model(index, block, s)
+                signal[row] -= self._model(index, block, sky, s)
                 mapped[row] = block.weight.good(s)
             self._next = next(self._blocks, None)
         good &= mapped
 
-    def _model(self, index: int, block: Block, s: int) -> np.ndarray:
+    def _model(self, index: int, block: Block, sky: np.ndarray, s: int) -> np.ndarray:
         rows, tod = slice(s, s + 1), np.zeros((1, block.weight.n_fft))
-        block.pointing.gather(rows, self._system.sky(self._x).take(block.slots, axis=0), tod)
+        block.pointing.gather(rows, sky, tod)
         for term, values in zip(block.terms, self._system.parts(index, self._x), strict=True):
             if term.bridged:
                 term.add(rows, values, tod)
