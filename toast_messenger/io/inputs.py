@@ -58,6 +58,7 @@ class Inputs:
     shared_flag_mask: int
     tau: str = "detector"
     tau_key: str | None = None
+    floor_spectrum: bool = True
     correlated: bool = True
     pointing_cache: str = "memory"
     scratch_dir: str | None = None

@@ -48,6 +48,11 @@ class ReadingOperator(FlagOperator):
     correlated_noise = Bool(
         True, help="Use the noise model's mixing matrix in full, not just each detector's spectrum"
     )
+    floor_spectrum = Bool(
+        True,
+        help="Raise a spectrum that falls far below its white plateau to that plateau, as suits "
+        "filtered data. False weights the data by the spectrum as given",
+    )
     pointing_cache = Choice(
         "memory",
         "disk",
@@ -159,7 +164,7 @@ class ReadingOperator(FlagOperator):
                     f"{self.name!r} does not run binning.pre_process. Apply it first, and unset it."
                 )
             same = ["noise_model", *FLAG_TRAITS]
-            same += ["times", "tau", "tau_key", "pointing_cache", "scratch_dir"]
+            same += ["times", "tau", "tau_key", "floor_spectrum", "pointing_cache", "scratch_dir"]
             return Inputs(
                 self._pointing(),
                 signals,
