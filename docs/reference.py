@@ -6,6 +6,7 @@ from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
 
+from toast.noise import Noise
 from toast.ops import Operator
 
 import toast_messenger as tm
@@ -46,7 +47,10 @@ def describe_operator(kind: Any) -> Iterator[str]:
 
 
 def describe_record(kind: Any) -> Iterator[str]:
-    yield inspect.cleandoc(kind.__doc__) + "\n\n| Field | |\n|---|---|"
+    yield inspect.cleandoc(kind.__doc__) + "\n"
+    if issubclass(kind, Noise):
+        return
+    yield "| Field | |\n|---|---|"
     body = ast.parse(inspect.getsource(kind)).body[0].body  # type: ignore[attr-defined]
     for node, after in zip(body, [*body[1:], None], strict=True):
         if isinstance(node, ast.AnnAssign):
@@ -61,9 +65,13 @@ def describe_record(kind: Any) -> Iterator[str]:
 def page() -> str:
     lines = [INTRODUCTION]
     kinds = [getattr(tm, name) for name in dict.fromkeys([*FIRST, *tm.__all__])]
+    functions = [kind for kind in kinds if inspect.isfunction(kind)]
+    kinds = [kind for kind in kinds if kind not in functions]
     for kind in sorted(kinds, key=lambda kind: not issubclass(kind, Operator)):
         lines.append(f"## {kind.__name__}\n")
         lines += describe_operator(kind) if issubclass(kind, Operator) else describe_record(kind)
+    for function in functions:
+        lines.append(f"## {function.__name__}\n\n{inspect.getdoc(function)}\n")
     lines.append("## toast_messenger.plots\n\n| Function | |\n|---|---|")
     for function in (getattr(plots, name) for name in plots.__all__):
         call = f"{function.__name__}({', '.join(inspect.signature(function).parameters)})"

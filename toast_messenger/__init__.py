@@ -3,6 +3,8 @@
 The names listed here, their traits, and the modules that define the operators are public.
 """
 
+from .observations.from_arrays import observation_from_arrays
+from .observations.noise_in_units import NoiseInUnits
 from .ops.base.solving import Iterate
 from .ops.bilinear_pointing import BilinearPointing
 from .ops.brute_force import BruteForceMapMaker
@@ -14,6 +16,7 @@ from .ops.differential_pointing import DifferentialPointing
 from .ops.estimate_noise import EstimateNoise
 from .ops.load_volume import LoadVolume
 from .ops.mapmaker import MessengerMapMaker
+from .ops.pointing_from_arrays import PointingFromArrays
 from .ops.scan_composite import ScanComposite
 from .ops.second_beam import PointingSecondBeam
 from .ops.sim_raster import SimRaster
@@ -34,9 +37,12 @@ __all__ = [
     "LoadVolume",
     "MessengerMapMaker",
     "MessengerTau",
+    "NoiseInUnits",
+    "PointingFromArrays",
     "PointingSecondBeam",
     "Report",
     "ScanComposite",
     "SimRaster",
     "SolveTemplates",
+    "observation_from_arrays",
 ]

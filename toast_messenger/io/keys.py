@@ -2,6 +2,7 @@
 
 from typing import Any
 
+from ..observations.from_arrays import DETECTOR_QUATS
 from .inputs import Inputs
 
 
@@ -21,7 +22,10 @@ def check_keys(ob: Any, detectors: list[str], inputs: Inputs, detdata: list[str]
     wanted = [("detdata", key, traits.get(key, "the trait that names it")) for key in detdata]
     wanted += [("shared", inputs.times, "times")]
     wanted += [("shared", inputs.shared_flags or "", "shared_flags (None for no flags)")]
-    wanted += [("shared", key, "the pointing's trait") for key in inputs.pointing.required_keys]
+    pointing = "the pointing's trait"
+    if DETECTOR_QUATS in ob.detdata:
+        pointing += ". PointingFromArrays reads the pointing that each detector has here"
+    wanted += [("shared", key, pointing) for key in inputs.pointing.required_keys]
     for extension in inputs.extensions:
         wanted += [("shared", key, "the trait that names it") for key in extension.shared_keys]
     wanted += [("intervals", key, "the pointing's view") for key in inputs.pointing.views]
@@ -41,5 +45,6 @@ def check_keys(ob: Any, detectors: list[str], inputs: Inputs, detdata: list[str]
         if not ob.detdata[key].units.is_equivalent(inputs.units):
             raise ValueError(
                 f"Observation {ob.name!r}: {key!r} has units '{ob.detdata[key].units}', which do "
-                f"not convert to det_data_units '{inputs.units}'. Call update_units on it."
+                f"not convert to det_data_units '{inputs.units}'. Set det_data_units to the "
+                "signal's units, or call update_units on the signal if those are wrong."
             )

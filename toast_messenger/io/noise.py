@@ -78,7 +78,9 @@ class NoiseReader:
     def stream(self, det: str, key: str, weight: float) -> Spectrum:
         freq = self.model.freq(key).to_value(u.Hz).astype(float)
         if not (unit := self.model.psd(key).unit).is_equivalent(self._units**2 * u.s):
-            raise self._error(det, f"is in '{unit}', which does not fit maps in '{self._units}'")
+            hint = "NoiseInUnits takes any units"
+            problem = f"is in '{unit}', which does not fit maps in '{self._units}' ({hint})"
+            raise self._error(det, problem)
         psd = self.model.psd(key).to_value(self._units**2 * u.s).astype(float)
         zero = psd[(freq == 0) & np.isfinite(psd)].max(initial=0.0)
         freq, psd = freq[freq > 0], psd[freq > 0]

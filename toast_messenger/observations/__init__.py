@@ -1,0 +1,1 @@
+"""The way from arrays to TOAST observations."""
