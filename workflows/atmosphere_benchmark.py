@@ -19,9 +19,11 @@ from astropy.wcs import WCS
 
 import toast_messenger as tm
 
-from . import aperture, observatory, tables
+from .common import tables
+from .common.maps import whole
 from .large_aperture import flat_pixels
-from .sky_patch import Quality, Window, plot_maps, plot_spectra, whole
+from .observatory import pipeline, telescopes
+from .observatory.sky_patch import Quality, Window, plot_maps, plot_spectra
 
 TOLERANCE = 0.01
 SOTODLIB_STEPS = 1200
@@ -49,14 +51,14 @@ def stopwatch() -> Iterator[list[float]]:
 def write_geometry(path: Path, step: float = 0.05, shape: tuple[int, int] = (300, 400)) -> str:
     """A plate carrée whose reference point is on the equator, as sotodlib requires."""
     wcs = WCS(naxis=2)
-    wcs.wcs.ctype, wcs.wcs.crval = ["RA---CAR", "DEC--CAR"], [observatory.RA, 0.0]
+    wcs.wcs.ctype, wcs.wcs.crval = ["RA---CAR", "DEC--CAR"], [telescopes.RA, 0.0]
     wcs.wcs.cdelt = [-step, step]
-    wcs.wcs.crpix = [shape[1] // 2, shape[0] // 2 - round(observatory.DEC / step)]
+    wcs.wcs.crpix = [shape[1] // 2, shape[0] // 2 - round(telescopes.DEC / step)]
     fits.writeto(path, np.zeros(shape, np.float32), wcs.to_header(), overwrite=True)
     return str(path)
 
 
-def messenger(ops: Any, data: toast.Data, max_modes: int, rounds: int) -> Run:
+def messenger(ops: Any, data: toast.Data, max_modes: int, rounds: int | None) -> Run:
     """Timed to its own stopping rule."""
     ops.ml.noise_estimator, ops.ml.noise_rounds = tm.EstimateNoise(max_modes=max_modes), rounds
     with stopwatch() as seconds:
@@ -77,27 +79,25 @@ def correlated(ops: Any, data: toast.Data) -> dict[str, Run]:
     modes = ops.estimate_noise.max_modes
     ops.ml.noise_estimator, ops.ml.noise_rounds = ops.estimate_noise, 2
     relearned = map_of(ops, data, "noise")  # which also compiles the kernels
-    two, one = messenger(ops, data, modes, 2), messenger(ops, data, modes, 1)
+    settled, one = messenger(ops, data, modes, 2), messenger(ops, data, modes, 1)
     ops.ml.noise_model, ops.ml.noise_estimator = ops.ml.noise_estimator.out_model, None
-    two.of_noise, one.of_noise = relearned, map_of(ops, data, "noise")
-    return {"correlated": two, "correlated, one round": one}
+    settled.of_noise, one.of_noise = relearned, map_of(ops, data, "noise")
+    return {"correlated": settled, "correlated, one round": one}
 
 
 def destriper(job: Any, data: toast.Data) -> Run:
     """Given its spectra for free, and timed to its own stopping rule."""
-    aperture.fit_power_laws(data)
-    solver, passes = toast.ops.mapmaker_solve.SolverLHS, []
-    original = solver._exec
+    pipeline.fit_power_laws(data)
+    given, passes = job.templates.baselines, []
 
-    def counted(*args: Any, **kwargs: Any) -> None:
-        passes.append(original(*args, **kwargs))
+    class Counted(toast.templates.Offset):
+        def _apply_precond(self, *args: Any, **kwargs: Any) -> None:
+            """The solver calls this once a pass."""
+            passes.append(super()._apply_precond(*args, **kwargs))
 
-    solver._exec = counted
-    try:
-        with stopwatch() as seconds:
-            sky = aperture.destripe(job, data, "signal")
-    finally:
-        solver._exec = original
+    job.templates.baselines = Counted(**given.trait_values())
+    with stopwatch() as seconds:
+        sky = pipeline.destripe(job, data, "signal")
     return Run(sky, len(passes), seconds[0])
 
 
@@ -146,7 +146,7 @@ def report(window: Window, runs: dict[str, Run], results: dict[str, Quality]) ->
 
 
 def main(argv: Sequence[str] | None = None) -> dict[str, Quality]:
-    job, args, comm = aperture.configure(observatory.LARGE, flat_pixels(), argv, __doc__)
+    job, args, comm = pipeline.configure(telescopes.LARGE, flat_pixels(), argv, __doc__)
     if comm.world_size > 1:
         raise SystemExit("Run the benchmark on one process.")
     ops, out, has_peer = job.operators, Path(args.out_dir), find_spec("sotodlib") is not None
@@ -156,7 +156,7 @@ def main(argv: Sequence[str] | None = None) -> dict[str, Quality]:
     if has_peer:  # sotodlib computes its own pointing, which this matches
         ops.sim_ground.use_ephem, ops.sim_ground.use_qpoint = False, True
         ops.sim_ground.so3g_compat_mode = True
-    data, patch = aperture.simulate(observatory.LARGE, ops, args, comm)
+    data, patch = pipeline.simulate(telescopes.LARGE, ops, args, comm)
     runs = correlated(ops, data)
     window = Window(patch, whole(data["ml_hits"]), whole(data["ml_rcond"]))
     runs["uncorrelated"] = messenger(ops, data, 0, 1)

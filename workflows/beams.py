@@ -20,7 +20,7 @@ from toast import qarray as qa
 import toast_messenger as tm
 from toast_messenger.plots import image, plot_map_sequence
 
-from .raster import SIDE, Raster, simulate_raster
+from .simulations.raster import SIDE, Raster, simulate_raster
 
 MAJOR, MINOR, ANGLE = 15.0 * u.arcmin, 10.0 * u.arcmin, 30.0 * u.degree
 PEAK = 3e-3  # K

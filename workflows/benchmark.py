@@ -22,12 +22,12 @@ import toast
 from matplotlib.figure import Figure
 from matplotlib.ticker import LogLocator
 
-from . import pass_cost
-from .peers import destriper, messenger
-from .peers.race import GOAL, Clock, Code, Result, race, rms
-from .surveys import SURVEYS
-from .tables import markdown
-from .workloads import Workload
+from .benchmarks import destriper, messenger, one_pass
+from .benchmarks.race import GOAL, Clock, Code, Result, race, rms
+from .common.maps import whole
+from .common.tables import markdown
+from .simulations.surveys import SURVEYS
+from .simulations.workloads import Workload
 
 LIMITS = {"ground": 40.0, "flat": 200.0, "satellite": 30.0, "raster": 60.0, "large": 220.0}
 """The seconds for which a code may iterate on each workload."""
@@ -51,8 +51,6 @@ class Scores:
     pass_seconds: dict[str, float]
     """Of "ours", "fft" and perhaps "sotodlib", on one core."""
     races: dict[str, Result] = field(default_factory=dict)
-    mismatch: float = np.nan
-    """Between sotodlib's solution of an equation and ours, over the noise."""
 
     def fastest(self, code: str) -> Result:
         """Of that code's settings."""
@@ -64,7 +62,7 @@ def measure(name: str, scale: float, out: Path, limit: float, clock: Clock) -> S
     folder = out / f"{name}_{scale:g}"
     folder.mkdir(parents=True, exist_ok=True)
     if name == "flat":
-        from .peers import simons
+        from .benchmarks import simons
 
         survey = simons.flat_ground(scale, folder)
     else:
@@ -83,16 +81,14 @@ def measure(name: str, scale: float, out: Path, limit: float, clock: Clock) -> S
         codes["sotodlib"] = peer = simons.Contender(survey, pixels, folder)
         if not (folder / "sotodlib.npy").exists():
             np.save(folder / "sotodlib.npy", peer.converged(all_stokes=False))
-        theirs, ours = peer.converged(all_stokes=True), simons.our_periodic_map(survey, pixels)
-        scores.mismatch = rms(theirs - ours) / rms(ours - sky)
     for label, code in codes.items():
         print(f"{name}: {label}", flush=True)
         cache = "ours" if label in ("accelerated", "pcg") else re.sub(",? ", "_", label)
         scores.races[label] = race(code, sky, limit, clock, folder / f"{cache}.npy")
-    system = pass_cost.system_of(survey)
-    jobs = {"ours": pass_cost.pass_job(system)}
+    system = one_pass.system_of(survey)
+    jobs = {"ours": one_pass.pass_job(system)}
     jobs |= {"sotodlib": peer.one_pass} if name == "flat" else {}
-    times = pass_cost.beside_fft(system, list(jobs.values()), 15, clock)
+    times = one_pass.beside_fft(system, list(jobs.values()), 15, clock)
     scores.pass_seconds = dict(zip(["fft", *jobs], times, strict=True))
     return scores
 
@@ -100,13 +96,11 @@ def measure(name: str, scale: float, out: Path, limit: float, clock: Clock) -> S
 def _converged(survey: Workload, cache: Path) -> tuple[np.ndarray, np.ndarray]:
     """The pixels to judge, and our converged map there."""
     data = messenger.make_map(survey, None, **({"iter_max": 1} if cache.exists() else _TIGHT))
-    dist = data["ml_rcond"].distribution
-    row, offset = np.nonzero(data["ml_rcond"].data[..., 0] >= RCOND)
-    pixels = np.asarray(dist.local_submaps)[row] * dist.n_pix_submap + offset
+    pixels = np.flatnonzero(whole(data["ml_rcond"]) >= RCOND)
     if not cache.exists():
         if not data["ml_report"].converged:
             raise RuntimeError(f"There is no reference map: {data['ml_report']}.")
-        np.save(cache, messenger.at_pixels(data["ml_map"], pixels))
+        np.save(cache, whole(data["ml_map"], pixels))
     return pixels, np.load(cache)
 
 
@@ -128,11 +122,11 @@ def _with_defaults(
     tracemalloc.stop()
     report, noise = data["ml_report"], rms(reference - survey.sky.T[pixels])
     return Scores(
-        samples=pass_cost.sample_count(data),
+        samples=one_pass.sample_count(data),
         pixels=int(np.count_nonzero(data["ml_hits"].data)),
         passes=report.passes,
         seconds=float(np.median(seconds)),
-        error=rms(messenger.at_pixels(data["ml_map"], pixels) - reference) / noise,
+        error=rms(whole(data["ml_map"], pixels) - reference) / noise,
         converged=report.converged,
         memory=memory,
         pass_seconds={},
@@ -214,11 +208,9 @@ _LEADS = {
 def agreement(scores: Scores) -> str:
     ours, theirs = scores.races["accelerated"], scores.races["sotodlib"]
     apart = rms(theirs.reference - ours.reference) / ours.noise
-    verdict = "agree" if scores.mismatch <= GOAL else "DO NOT agree"
     return (
-        f"Given one equation, sotodlib's converged map and ours {verdict}: they differ by "
-        f"{scores.mismatch:.2g} of the noise.\nWith each code's own treatment of the streams' "
-        f"ends and of ill-conditioned pixels, they differ by {apart:.2g}."
+        "With each code's own treatment of the streams' ends and of ill-conditioned pixels, "
+        f"sotodlib's converged map and ours differ by {apart:.2g} of the noise."
     )
 
 

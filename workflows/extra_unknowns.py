@@ -16,8 +16,8 @@ import toast
 import toast_messenger as tm
 from toast_messenger import plots
 
-from . import workloads
-from .tables import markdown
+from .common.tables import markdown
+from .simulations import workloads
 
 _BINS = toast.ops.TemplateMatrix(templates=[toast.templates.Periodic(key="azimuth", bins=20)])
 CASES: dict[str, dict[str, dict[str, Any]]] = {

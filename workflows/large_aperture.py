@@ -6,22 +6,22 @@ from typing import Any
 import toast
 from astropy import units as u
 
-from . import aperture, observatory
-from .sky_patch import Quality
+from .observatory import pipeline, telescopes
+from .observatory.sky_patch import Quality
 
 
 def flat_pixels() -> Any:
     return toast.ops.PixelsWCS(
         name="pixels",
         auto_bounds=False,
-        center=(observatory.RA * u.deg, observatory.DEC * u.deg),
+        center=(telescopes.RA * u.deg, telescopes.DEC * u.deg),
         resolution=(0.05 * u.deg, 0.05 * u.deg),
         dimensions=(400, 300),
     )
 
 
 def main(argv: Sequence[str] | None = None) -> dict[str, Quality]:
-    return aperture.run(observatory.LARGE, flat_pixels(), argv, __doc__)
+    return pipeline.run(telescopes.LARGE, flat_pixels(), argv, __doc__)
 
 
 if __name__ == "__main__":

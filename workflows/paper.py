@@ -17,10 +17,9 @@ import toast
 
 from toast_messenger.plots import image
 
-from . import paper_figures as figures
-from . import paper_runs as runs
-from .paper_figures import Runs
-from .raster import Raster
+from .reproduction import figures, runs
+from .reproduction.figures import Runs
+from .simulations.raster import Raster
 
 
 def single_beam_claims(sky: np.ndarray, case: Runs) -> dict[str, Any]:

@@ -6,95 +6,16 @@ mpiexec -n 2 python -m workflows.pass_cost   # one rank and two
 
 import argparse
 import time
-from collections import Counter
-from collections.abc import Callable, Sequence
-from functools import partial
-from typing import Any
+from collections.abc import Sequence
 
-import ducc0
 import numpy as np
 import toast
 from toast.mpi import MPI
 
-import toast_messenger as tm
-from toast_messenger import ranks
-from toast_messenger.solve.system import System
-
-from .surveys import SURVEYS
-from .tables import markdown
-
-Clock = Callable[[], float]
-
-
-def system_of(survey: Any) -> System:
-    """The linear system of a simulated survey."""
-    build = tm.BuildTemplates(
-        name="cost", pixel_pointing=survey.pixels, stokes_weights=survey.weights, cooling="none"
-    )
-    build.apply(survey.data)
-    return survey.data.pop("cost_templates").mapping.system
-
-
-def sample_count(data: toast.Data) -> int:
-    """All detectors' samples on all ranks, flagged or not."""
-    own = sum(len(ob.local_detectors) * ob.n_local_samples for ob in data.obs)
-    return ranks.total(data.comm.comm_world, own)
-
-
-def timed(jobs: Sequence[Callable[[], Any]], repeats: int, clock: Clock) -> np.ndarray:
-    """Seconds (repeat, job) after one warm-up. The jobs take turns, to meet the same load."""
-    seconds = np.empty((repeats + 1, len(jobs)))
-    for row in seconds:
-        for i, job in enumerate(jobs):
-            began = clock()
-            job()
-            row[i] = clock() - began
-    return seconds[1:]
-
-
-def beside_fft(
-    system: System, jobs: Sequence[Callable[[], Any]], repeats: int, clock: Clock
-) -> list[float]:
-    """The median seconds of ducc0's FFT pair on every padded stream, and then of each job."""
-    streams: Counter[int] = Counter()
-    for block in system.survey.blocks:
-        streams[block.weight.n_fft] += len(block.detectors)
-    pairs = [_fft_pair(n_fft, count, clock) for n_fft, count in streams.items()]
-    seconds = np.median(timed([*jobs, *(job for job, _ in pairs)], repeats, clock), axis=0)
-    return [float(seconds[len(jobs) :] @ [scale for _, scale in pairs]), *seconds[: len(jobs)]]
-
-
-def _fft_pair(n_fft: int, count: int, clock: Clock) -> tuple[Callable[[], Any], float]:
-    """The fastest way to transform about `count` streams, and what scales it to exactly those."""
-    batches = (1, 2, 4, 8)
-    tod = np.random.default_rng(0).normal(size=(max(batches), n_fft))
-    out, modes = np.empty_like(tod), np.empty((len(tod), n_fft // 2 + 1), complex)
-
-    def by_complex_modes(n: int) -> None:
-        ducc0.fft.r2c(tod[:n], axes=(1,), out=modes[:n])
-        ducc0.fft.c2r(
-            modes[:n], (1,), n_fft, forward=False, out=out[:n], allow_overwriting_input=True
-        )
-
-    def by_packed_modes(n: int) -> None:
-        ducc0.fft.r2r_fftpack(tod[:n], (1,), True, True, out=out[:n])
-        ducc0.fft.r2r_fftpack(out[:n], (1,), False, False, out=out[:n])
-
-    jobs = [partial(way, n) for way in (by_complex_modes, by_packed_modes) for n in batches]
-    best = int(np.argmin(timed(jobs, 9, clock).min(axis=0) / (2 * batches)))
-    batch = batches[best % len(batches)]
-    calls = max(1, count // batch)
-    return lambda: [jobs[best]() for _ in range(calls)], count / (calls * batch)
-
-
-def pass_job(system: System, threads: int = 1) -> Callable[[], Any]:
-    x = np.ones(system.size)
-
-    def job() -> None:
-        system.survey.threads = threads
-        system.apply(x)
-
-    return job
+from .benchmarks.one_pass import beside_fft, pass_job, sample_count, system_of, timed
+from .benchmarks.race import Clock
+from .common.tables import markdown
+from .simulations.surveys import SURVEYS
 
 
 def on_threads(name: str, scale: float, repeats: int, clock: Clock) -> list[str]:
@@ -136,14 +57,14 @@ def main(argv: Sequence[str] | None = None) -> None:
     )
     args = parser.parse_args(argv)
     clock = time.process_time if args.cpu_time else time.perf_counter
-    world = None if MPI is None else MPI.COMM_WORLD
-    if ranks.size(world) == 1:
+    _, size, rank = toast.get_world()
+    if size == 1:
         columns = ["FFT pair, ns", "pass, ns", "pass / FFT", "2 threads, ns", "speed-up"]
         measure = on_threads
     else:
-        columns, measure = ["1 rank, ns", f"{ranks.size(world)} ranks, ns", "speed-up"], on_ranks
+        columns, measure = ["1 rank, ns", f"{size} ranks, ns", "speed-up"], on_ranks
     rows = [measure(name, args.scale, args.repeats, clock) for name in args.workloads]
-    if ranks.rank(world) == 0:
+    if rank == 0:
         print(markdown(["workload", "million samples", *columns], rows))
 
 

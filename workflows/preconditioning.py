@@ -10,10 +10,12 @@ from collections.abc import Callable, Iterator, Sequence
 from functools import partial
 from typing import Any
 
+import numpy as np
+
 import toast_messenger as tm
 
-from . import raster, workloads
-from .tables import markdown
+from .common.tables import markdown
+from .simulations import raster, workloads
 
 COOLING = "4x2"
 WORKLOADS: dict[str, Callable[[float], Any]] = {
@@ -37,12 +39,10 @@ CHOICES: dict[str, dict[str, Any]] = {
 def compare(name: str, args: argparse.Namespace) -> Iterator[list[str]]:
     """A row for each choice. Its time includes building the preconditioner."""
     survey = WORKLOADS[name](args.scale)
-    data, pointing = (
-        survey.data,
-        {"pixel_pointing": survey.pixels, "stokes_weights": survey.weights},
+    data = survey.data
+    build = tm.BuildTemplates(
+        name="built", pixel_pointing=survey.pixels, stokes_weights=survey.weights
     )
-    tm.BuildTemplates(name="built", cooling=COOLING, **pointing).apply(data)
-    mapping = data["built_templates"].mapping
     for choice in args.choices:
         solver = tm.SolveTemplates(
             name="ml",
@@ -52,15 +52,15 @@ def compare(name: str, args: argparse.Namespace) -> Iterator[list[str]]:
             preconditioner_memory=args.memory,
             **CHOICES[choice],
         )
-        seconds = []
+        build.cooling, seconds = CHOICES[choice].get("cooling", "none"), []
         for _ in range(args.repeats):
-            mapping.preconditioners.clear()
+            build.apply(data)  # anew, since templates keep the preconditioners built for them
             began = time.process_time()
             solver.apply(data)
             seconds.append(time.process_time() - began)
         report = data["ml_report"]
         passes = str(report.passes) if report.converged else f"over {args.iter_max}"
-        pixels = str(mapping.system.shape[0])
+        pixels = str(np.count_nonzero(data["ml_hits"].data))
         yield [name, pixels, choice, report.preconditioner, passes, f"{min(seconds):.2f}"]
 
 

@@ -4,13 +4,13 @@ from collections.abc import Sequence
 
 import toast
 
-from . import aperture, observatory
-from .sky_patch import Quality
+from .observatory import pipeline, telescopes
+from .observatory.sky_patch import Quality
 
 
 def main(argv: Sequence[str] | None = None) -> dict[str, Quality]:
     pixels = toast.ops.PixelsHealpix(name="pixels", nside=128)
-    return aperture.run(observatory.SMALL, pixels, argv, __doc__)
+    return pipeline.run(telescopes.SMALL, pixels, argv, __doc__)
 
 
 if __name__ == "__main__":

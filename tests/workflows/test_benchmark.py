@@ -1,11 +1,16 @@
 import importlib.util
 import itertools
+from dataclasses import replace
 
 import numpy as np
 import pytest
+import toast
 
+from toast_messenger.io.inputs import Extension
 from workflows import benchmark
-from workflows.peers.race import race
+from workflows.benchmarks import messenger
+from workflows.benchmarks.race import GOAL, race, rms
+from workflows.common.maps import whole
 
 SKY, NOISE = np.zeros((50, 3)), np.random.default_rng(0).normal(size=(50, 3))
 
@@ -52,3 +57,29 @@ def test_the_workflow_writes_its_tables_and_plot(name, tmp_path, monkeypatch):
     text = (tmp_path / "benchmark.md").read_text(encoding="utf-8")
     assert ("MapMaker's seconds" if name == "satellite" else "sotodlib's pass") in text
     assert (tmp_path / "benchmark.png").stat().st_size > 5000
+
+
+def test_sotodlib_agrees_with_us_when_both_solve_one_equation(tmp_path):
+    pytest.importorskip("sotodlib")
+    from workflows.benchmarks import simons
+
+    class Periodic(Extension):
+        """sotodlib's noise matrix: its bins, and no pad between the ends."""
+
+        def attach(self, streams, block):
+            weight, theirs = block.weight, simons.noise_matrix(streams.ob)
+            inverse = np.repeat(theirs.ips_binned, np.diff(theirs.bins).ravel(), axis=1)
+            weight.n_fft = weight.n_sample
+            weight.spectrum = (1.0 / (inverse * weight.tau[:, None])).astype(np.float32)
+            weight.bridges = [replace(bridge, gaps=bridge.gaps[:0]) for bridge in weight.bridges]
+
+    class Probe(toast.ops.Operator):
+        def _extension(self):
+            return Periodic()
+
+    survey = simons.flat_ground(0.02, tmp_path)
+    data = messenger.make_map(survey, None, tolerance=0.1 * GOAL, diagnostics=[Probe()])
+    pixels = np.flatnonzero(whole(data["ml_rcond"]) >= benchmark.RCOND)
+    theirs = simons.Contender(survey, pixels, tmp_path).converged(all_stokes=True)
+    ours = whole(data["ml_map"], pixels)
+    assert rms(theirs - ours) < GOAL * rms(ours - survey.sky.T[pixels])

@@ -1,7 +1,7 @@
 import pytest
 import toast
 
-from workflows import aperture, observatory
+from workflows.observatory import pipeline, telescopes
 
 
 @pytest.mark.parametrize("encoding", ["utf-8", "utf-8-sig", "utf-16"])
@@ -10,7 +10,7 @@ def test_a_config_saved_on_windows_is_read(ending, encoding, tmp_path):
     def configure(*argv):
         pixels = toast.ops.PixelsHealpix(name="pixels")
         argv = ["--out_dir", str(tmp_path), *argv]
-        return aperture.configure(observatory.SMALL, pixels, argv, None)[0].operators.ml
+        return pipeline.configure(telescopes.SMALL, pixels, argv, None)[0].operators.ml
 
     path = tmp_path / f"mine.{ending}"
     toast.config.dump_config(

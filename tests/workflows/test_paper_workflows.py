@@ -8,7 +8,7 @@ from toast.pixels import PixelData
 
 import toast_messenger as tm
 from workflows import beams, paper, satellite_differential
-from workflows.raster import simulate_raster
+from workflows.simulations.raster import simulate_raster
 
 
 @pytest.fixture(scope="module")

@@ -2,6 +2,7 @@
 
 from collections.abc import Mapping
 from dataclasses import dataclass
+from functools import partial
 from typing import Any
 
 import healpy as hp
@@ -13,15 +14,20 @@ from matplotlib import colormaps
 from matplotlib.figure import Figure
 from scipy import ndimage
 
+from ..simulations import smooth_sky
+
 N_BAND = 7
 ARCMIN = np.radians(1 / 60)
 
 
 class Patch:
-    """Maps are (pixel, Stokes) arrays in kelvin. Q and U are treated as two scalar fields."""
+    """Maps are (pixel, Stokes) arrays in kelvin. Q and U are treated as two scalar fields.
 
-    def __init__(self, pixels: Any, centre: tuple[float, float], width: float) -> None:
-        """`pixels` is PixelsHealpix or PixelsWCS. Angles are in degrees."""
+    The sky is a cubic spline on a grid of half pixels. `sky` holds its mean in each pixel.
+    """
+
+    def __init__(self, pixels: Any, centre: tuple[float, float], width: float, beam: float) -> None:
+        """`pixels` is PixelsHealpix or PixelsWCS, and `beam` a FWHM. Angles are in degrees."""
         if pixels.has_trait("nside"):
             self.pixel_size = hp.nside2resol(pixels.nside, arcmin=True) / 60
         else:
@@ -31,30 +37,41 @@ class Patch:
             self.pixel_size = abs(wcs.wcs.cdelt[1])
         self.cell = self.pixel_size / 2
         side = 2 * round(width / self.cell / 2)
-        grid = WCS(naxis=2)
+        self._grid = grid = WCS(naxis=2)
         grid.wcs.ctype, grid.wcs.crval = ["RA---ZEA", "DEC--ZEA"], centre
         grid.wcs.cdelt, grid.wcs.crpix = [-self.cell, self.cell], [side / 2, side / 2]
         lon, lat = grid.wcs_pix2world(*np.meshgrid(np.arange(side), np.arange(side)), 0)
         if pixels.has_trait("nside"):
             self.index = hp.ang2pix(pixels.nside, lon, lat, pixels.nest, lonlat=True)
-            self.n_pix = 12 * pixels.nside**2
+            n_pix = 12 * pixels.nside**2
+            means = partial(smooth_sky.healpix_means, self.at, pixels.nside, nest=pixels.nest)
         else:
             shape = wcs.array_shape or pixels.wcs_shape
             column, row = np.rint(wcs.wcs_world2pix(lon, lat, 0)).astype(int)
             self.index = np.ravel_multi_index((row, column), shape, mode="clip")
-            self.n_pix = shape[0] * shape[1]
+            n_pix = shape[0] * shape[1]
+            means = partial(smooth_sky.wcs_means, self.at, wcs, shape)
         freq = 2 * np.pi * np.fft.fftfreq(side, np.radians(self.cell))
         self.ell = np.hypot(freq[:, None], freq[: side // 2 + 1])
-        self.sky = self._gaussian_sky()
+        self._splines = [
+            ndimage.spline_filter(field, mode="grid-wrap") for field in self._gaussian_fields(beam)
+        ]
+        self.sky, covered = np.zeros((n_pix, 3)), np.unique(self.index)
+        self.sky[covered] = means(covered)
 
-    def _gaussian_sky(self) -> np.ndarray:
+    def _gaussian_fields(self, beam: float) -> np.ndarray:
         """ℓ²C_ℓ/2π of 2500 µK² in I and 10 µK² in Q and U, damped beyond ℓ = 1200."""
         white = np.fft.rfft2(np.random.default_rng(0).normal(size=(3, *self.index.shape)))
         power = 2 * np.pi / (self.ell**2 + 30**2) * np.exp(-((self.ell / 1200) ** 2))
+        power *= np.exp(-((self.ell * np.radians(beam)) ** 2) / (8 * np.log(2)))
         fields = np.fft.irfft2(white * np.sqrt(power)) / np.radians(self.cell)
-        sky = np.zeros((self.n_pix, 3))
-        sky[self.index] = np.moveaxis(fields, 0, 2) * np.sqrt([2500, 10, 10]) * 1e-6
-        return sky
+        return fields * np.sqrt([2500, 10, 10])[:, None, None] * 1e-6
+
+    def at(self, lon: np.ndarray, lat: np.ndarray) -> np.ndarray:
+        """I, Q and U at any positions, in degrees."""
+        where = self._grid.wcs_world2pix(lon, lat, 0)[::-1]
+        read = partial(ndimage.map_coordinates, mode="grid-wrap", prefilter=False)
+        return np.column_stack([read(spline, where) for spline in self._splines])
 
     def observe(self, data: toast.Data, pixels: Any, weights: Any) -> None:
         """Copy the signal to `noise`, and add the sky to it."""
@@ -68,16 +85,6 @@ class Patch:
                 ob.detdata["signal"][det] += np.sum(seen * ob.detdata[weights.weights][det], 1)
         keys = [pixels.pixels, weights.weights, pixels.detector_pointing.quats]
         toast.ops.Delete(detdata=keys).apply(data)
-
-
-def whole(product: Any) -> np.ndarray:
-    """A PixelData as one array, on every rank."""
-    dist = product.distribution
-    part = (dist.local_submaps, product.data)
-    full = np.zeros((dist.n_submap, dist.n_pix_submap, product.n_value))
-    for submaps, values in [part] if dist.comm is None else dist.comm.allgather(part):
-        full[submaps] = values
-    return full.reshape(-1, product.n_value)[: dist.n_pix]
 
 
 class Window:

@@ -7,8 +7,8 @@ from matplotlib.figure import Figure
 
 from toast_messenger.plots import image, plot_chi2, plot_chi2_per_mode, plot_map_sequence
 
-from .paper_runs import SHOWN, Run
-from .raster import SIDE, SOURCES, Raster
+from ..simulations.raster import SIDE, SOURCES, Raster
+from .runs import SHOWN, Run
 
 Runs = dict[str, Run]
 PER_DECADE = 10

@@ -9,11 +9,9 @@ import numpy as np
 from astropy import units as u
 
 import toast_messenger as tm
-from toast_messenger.ops.sim_raster import FULL_SIZE, KNEE
 from toast_messenger.plots import image
-from toast_messenger.solve.modes import ModeChi2
 
-from .raster import SIDE, SOURCES, Raster, simulate_differential, simulate_raster
+from ..simulations.raster import SIDE, SOURCES, Raster, simulate_differential, simulate_raster
 
 SHOWN = {"8x5": (0, 10, 20, 30, 40), "pcg": (1, 10, 50, 100, 500), "16x10": (0, 4, 12, 40, 160)}
 """The iterations whose maps are drawn. The messenger's iteration 0 is its binning step."""
@@ -25,7 +23,7 @@ class Run:
 
     report: tm.Report
     maps: dict[int, np.ndarray]
-    modes: ModeChi2
+    modes: Any
 
     @property
     def last(self) -> np.ndarray:
@@ -69,11 +67,13 @@ def solve(raster: Raster, keep: Sequence[int] = (), cool_only: bool = False, **t
 
 def messenger(raster: Raster, cooling: Any, iterations: int, keep: Sequence[int] = ()) -> Run:
     """Schedules start at the noise of the lowest frequency in a raster, one over its duration."""
-    ob = raster.data.obs[0]
-    knee = ob["noise_model"].fknee("D0").to_value(u.Hz)
-    start = 1.0 + (knee * np.ptp(ob.shared["times"].data)) ** 2
+    start = 1.0 + (_knee(raster) * np.ptp(raster.data.obs[0].shared["times"].data)) ** 2
     schedule = {"cooling": cooling, "cooling_start": start, "iter_max": iterations}
     return solve(raster, keep, solver="messenger", tolerance=0.0, **schedule)
+
+
+def _knee(raster: Raster) -> float:
+    return raster.data.obs[0]["noise_model"].fknee("D0").to_value(u.Hz)
 
 
 def converged(raster: Raster) -> Run:
@@ -94,7 +94,7 @@ def single_beam(size: int, subpixel: bool) -> tuple[np.ndarray, dict[str, Run]]:
         "pcg": solve(raster, SHOWN["pcg"], solver="pcg", iter_max=500, tolerance=0.0),
     }
     if subpixel:
-        at_1_hz = 1.0 + (KNEE.to_value(u.Hz) * size / FULL_SIZE) ** 2
+        at_1_hz = 1.0 + _knee(raster) ** 2
         runs["fixed"] = messenger(raster, [at_1_hz] * 40, 40, (0, 3, 10))
     return 1e6 * raster.sky[..., 0], runs
 

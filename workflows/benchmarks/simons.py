@@ -4,8 +4,8 @@ It needs the `peers` extra. It makes only WCS maps, computes its own pointing, i
 sample flags and takes each stream as periodic, so `flat_ground` is the ground workload cut to fit.
 """
 
-from collections.abc import Iterator
-from dataclasses import replace
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass
 from functools import partial
 from pathlib import Path
 from typing import Any
@@ -21,11 +21,9 @@ from sotodlib import mapmaking
 from sotodlib.toast.ops import MLMapmaker
 from toast.observation import default_values as defaults
 
-from toast_messenger.io.inputs import Extension
-from toast_messenger.io.noise import NoiseReader
-
-from ..workloads import Workload, ground
-from .messenger import at_pixels, make_map, our_preconditioner, plugged_in, without_products
+from ..simulations.workloads import Workload, ground
+from .messenger import without_products
+from .one_pass import our_preconditioner
 from .race import GOAL, Watcher, rms
 
 _BINS = 150
@@ -57,7 +55,7 @@ class Contender:
         self._survey, self._pixels, self._folder = survey, pixels, folder
         self._mapmaker: Any = None
         for ob in survey.data.obs:
-            mapmaking.write_nmat(str(folder / f"nmat_{ob.name}.hdf"), _noise_matrix(ob))
+            mapmaking.write_nmat(str(folder / f"nmat_{ob.name}.hdf"), noise_matrix(ob))
 
     def one_pass(self) -> None:
         self._mapmaker.A(self._rhs())
@@ -93,17 +91,16 @@ class Contender:
         return self._mapmaker.dof.zip(*(signal.rhs for signal in self._mapmaker.signals))
 
     def __call__(self, iter_max: int, watcher: Watcher) -> None:
-        def watched(mapmaker: Any, steps: Iterator[Any]) -> Iterator[Any]:
+        def keep(mapmaker: Any) -> None:
             self._mapmaker = mapmaker
-            for step in steps:
-                watcher(step.i, partial(_at_pixels, step.x[1], self._pixels))
-                yield step
+
+        def show(step: Any) -> None:
+            watcher(step.i, partial(_at_pixels, step.x[1], self._pixels))
 
         class Watched(MLMapmaker):
             def _apply_mapmaker(self, mapmaker: Any, *args: Any) -> Any:
-                solve = mapmaker.solve
-                mapmaker.solve = lambda **options: watched(mapmaker, solve(**options))
-                return super()._apply_mapmaker(mapmaker, *args)
+                keep(mapmaker)
+                return super()._apply_mapmaker(_Shown(mapmaker, show), *args)
 
         Watched(
             name="sotodlib",
@@ -123,19 +120,20 @@ class Contender:
         ).apply(without_products(self._survey.data))
 
 
-def our_periodic_map(survey: Workload, pixels: np.ndarray) -> np.ndarray:
-    """Our converged map under sotodlib's noise matrix: its bins, and no pad between the ends."""
-    data = make_map(survey, None, tolerance=0.1 * GOAL, diagnostics=[plugged_in(_Periodic())])
-    return at_pixels(data["ml_map"], pixels)
+@dataclass
+class _Shown:
+    """sotodlib's solver, showing each of its steps."""
 
+    mapmaker: Any
+    show: Callable[[Any], None]
 
-class _Periodic(Extension):
-    def attach(self, streams: Any, block: Any) -> None:
-        weight, theirs = block.weight, _noise_matrix(streams.ob)
-        inverse = np.repeat(theirs.ips_binned, np.diff(theirs.bins).ravel(), axis=1)
-        weight.n_fft = weight.n_sample
-        weight.spectrum = (1.0 / (inverse * weight.tau[:, None])).astype(np.float32)
-        weight.bridges = [replace(bridge, gaps=bridge.gaps[:0]) for bridge in weight.bridges]
+    def solve(self, **options: Any) -> Iterator[Any]:
+        for step in self.mapmaker.solve(**options):
+            self.show(step)
+            yield step
+
+    def __getattr__(self, name: str) -> Any:
+        return getattr(self.mapmaker, name)
 
 
 def _at_pixels(sky: np.ndarray, pixels: np.ndarray) -> np.ndarray:
@@ -186,8 +184,10 @@ def _geometry(survey: Workload) -> tuple[tuple[int, int], Any]:
 def _spectrum(ob: Any, det: str) -> np.ndarray:
     """The variance of each Fourier mode of a stream."""
     rate = ob.telescope.focalplane.sample_rate.to_value(u.Hz)
-    reader = NoiseReader(ob.name, dict(ob.items()), defaults.noise_model, rate, u.K)
-    return reader.spectrum(det).modes(ob.n_local_samples)
+    model, n = ob[defaults.noise_model], ob.n_local_samples
+    freq = np.maximum(np.arange(n // 2 + 1), 0.25) * rate / n  # the middle of the zeroth mode's bin
+    table = np.log([model.freq(det).to_value(u.Hz), model.psd(det).to_value(u.K**2 * u.s)])
+    return rate * np.exp(np.interp(np.log(freq), *table))
 
 
 def _observe(survey: Workload) -> None:
@@ -205,7 +205,7 @@ def _observe(survey: Workload) -> None:
             del ob.detdata[key]
 
 
-def _noise_matrix(ob: Any) -> Any:
+def noise_matrix(ob: Any) -> Any:
     inverse = 1.0 / np.array([_spectrum(ob, det) for det in ob.local_detectors])
     edges = np.unique(np.append(0, np.geomspace(1, inverse.shape[1], _BINS).round().astype(int)))
     binned = np.add.reduceat(inverse, edges[:-1], axis=1) / np.diff(edges)

@@ -9,8 +9,9 @@ import toast
 from astropy import units as u
 from toast.observation import default_values as defaults
 
-from ..workloads import Workload
-from .messenger import at_pixels, without_products
+from ..common.maps import whole
+from ..simulations.workloads import Workload
+from .messenger import without_products
 from .race import Code, Watcher
 
 _CLEANED = "cleaned_so_far"
@@ -28,7 +29,7 @@ def contender(survey: Workload, pixels: np.ndarray, folder: Path, step: float, b
         class Offset(toast.templates.Offset):
             def _apply_precond(self, *args: Any, **kwargs: Any) -> None:
                 """The solver calls this once an iteration."""
-                watcher(next(passes), lambda: at_pixels(_map_so_far(data, binning, self), pixels))
+                watcher(next(passes), lambda: whole(_map_so_far(data, binning, self), pixels))
                 super()._apply_precond(*args, **kwargs)
 
         offsets = Offset(

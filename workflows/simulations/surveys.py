@@ -6,12 +6,11 @@ from typing import Any
 import toast
 
 from . import workloads
+from .raster import simulate_raster
 
 
 def raster(scale: float = 1.0, comm: toast.Comm | None = None) -> workloads.Workload:
     """The paper's single-beam experiment: 600 × 600 pixels at scale 1."""
-    from .raster import simulate_raster
-
     made = simulate_raster(round(600 * scale**0.5), comm=comm)
     return workloads.Workload(made.data, made.pixels, made.weights, made.sky.reshape(-1, 3).T)
 

@@ -13,19 +13,20 @@ from toast.noise_sim import AnalyticNoise
 
 import toast_messenger as tm
 
-from . import observatory
+from ..common.maps import whole
+from . import telescopes
 from .configs import readable_configs
-from .sky_patch import Patch, Quality, Window, plot_maps, plot_spectra, whole
+from .sky_patch import Patch, Quality, Window, plot_maps, plot_spectra
 
 
 def configure(
-    aperture: observatory.Aperture, pixels: Any, argv: Sequence[str] | None, about: str | None
+    aperture: telescopes.Aperture, pixels: Any, argv: Sequence[str] | None, about: str | None
 ) -> tuple[Any, argparse.Namespace, toast.Comm]:
     """The job's operators and templates, from the defaults, config files and command line."""
     parser = argparse.ArgumentParser(description=about)
-    observatory.add_arguments(parser, aperture)
+    telescopes.add_arguments(parser, aperture)
     operators = [
-        *observatory.simulators(aperture),
+        *telescopes.simulators(aperture),
         pixels,
         tm.EstimateNoise(name="estimate_noise"),
         tm.MessengerMapMaker(name="ml", iter_max=1000, write_binmap=False),
@@ -43,19 +44,19 @@ def configure(
 
 
 def simulate(
-    aperture: observatory.Aperture, ops: Any, args: argparse.Namespace, comm: toast.Comm
+    aperture: telescopes.Aperture, ops: Any, args: argparse.Namespace, comm: toast.Comm
 ) -> tuple[toast.Data, Patch]:
     """Data with detdata `signal` and, for the transfer function, the `noise` that is in it."""
-    ops.sim_ground.telescope = telescope = observatory.telescope(aperture, args, comm.comm_world)
-    ops.sim_ground.schedule = observatory.schedule(aperture, args.minutes, args.days)
+    ops.sim_ground.telescope = telescope = telescopes.telescope(aperture, args, comm.comm_world)
+    ops.sim_ground.schedule = telescopes.schedule(aperture, args.minutes, args.days)
     ops.pixels.detector_pointing = pointing = toast.ops.PointingDetectorSimple()
     ops.weights = toast.ops.StokesWeights(
         detector_pointing=pointing, mode="IQU", hwp_angle=ops.sim_ground.hwp_angle
     )
     data = toast.Data(comm)
-    observatory.simulate_noise(ops, data, args.out_dir)
+    telescopes.simulate_noise(ops, data, args.out_dir)
     width = aperture.throw + args.minutes / 4 + telescope.focalplane.field_of_view.to_value(u.deg)
-    patch = Patch(ops.pixels, (observatory.RA, observatory.DEC), 1.3 * width)
+    patch = Patch(ops.pixels, (telescopes.RA, telescopes.DEC), 1.3 * width, aperture.beam)
     patch.observe(data, ops.pixels, ops.weights)
     return data, patch
 
@@ -100,7 +101,7 @@ def destripe(job: Any, data: toast.Data, key: str) -> Any:
 
 
 def run(
-    aperture: observatory.Aperture, pixels: Any, argv: Sequence[str] | None, about: str | None
+    aperture: telescopes.Aperture, pixels: Any, argv: Sequence[str] | None, about: str | None
 ) -> dict[str, Quality]:
     job, args, comm = configure(aperture, pixels, argv, about)
     ops, out, log, timer = job.operators, Path(args.out_dir), toast.utils.Logger.get(), _started()

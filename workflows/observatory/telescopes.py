@@ -26,6 +26,8 @@ class Aperture:
 
     name: str
     field_of_view: float
+    beam: float
+    """The FWHM. Those below are the Simons Observatory's near 90 GHz."""
     throw: float
     sample_rate: float
     minutes: float
@@ -34,8 +36,8 @@ class Aperture:
     """sotodlib's telescope, wafer slot and band, and the thinning of the wafer."""
 
 
-SMALL = Aperture("small", 10.0, 15.0, 40.0, 20.0, 120.0, ("SAT1", "w25", "SAT_f090", 24))
-LARGE = Aperture("large", 1.0, 4.0, 50.0, 15.0, None, ("LAT", "w13", "LAT_f090", 24))
+SMALL = Aperture("small", 10.0, 0.5, 15.0, 40.0, 20.0, 120.0, ("SAT1", "w25", "SAT_f090", 24))
+LARGE = Aperture("large", 1.0, 2.2 / 60, 4.0, 50.0, 15.0, None, ("LAT", "w13", "LAT_f090", 24))
 
 
 def add_arguments(parser: argparse.ArgumentParser, aperture: Aperture) -> None:

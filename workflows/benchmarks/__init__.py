@@ -1,0 +1,1 @@
+"""The mapmakers that `benchmark` compares, one a file, and the stopwatches that time them."""

@@ -1,0 +1,102 @@
+"""Single passes and preconditioner steps, which no operator runs alone.
+
+This is the only module of the workflows that uses the package's internal modules.
+"""
+
+from collections import Counter
+from collections.abc import Callable, Sequence
+from functools import partial
+from typing import Any
+
+import ducc0
+import numpy as np
+import toast
+
+import toast_messenger as tm
+from toast_messenger.solve.system import System
+
+from ..simulations.workloads import Workload
+from .messenger import without_products
+from .race import Clock
+
+
+def our_preconditioner(survey: Workload) -> tuple[np.ndarray, Callable[[np.ndarray], np.ndarray]]:
+    """The hit pixels, and the default solver's approximation to A⁻¹ on maps of them."""
+    data = without_products(survey.data)
+    pointing = {"pixel_pointing": survey.pixels, "stokes_weights": survey.weights}
+    tm.BuildTemplates(name="ml", **pointing).apply(data)
+    tm.SolveTemplates(name="ml", templates="ml_templates", output_dir=None).apply(data)
+    mapping = data["ml_templates"].mapping
+    (built,) = mapping.preconditioners.values()
+    return mapping.system.survey.index.pixels, lambda r: built.apply(r, 1.0)
+
+
+def system_of(survey: Any) -> System:
+    """The linear system of a simulated survey."""
+    build = tm.BuildTemplates(
+        name="cost", pixel_pointing=survey.pixels, stokes_weights=survey.weights, cooling="none"
+    )
+    build.apply(survey.data)
+    return survey.data.pop("cost_templates").mapping.system
+
+
+def sample_count(data: toast.Data) -> int:
+    """All detectors' samples on all ranks, flagged or not."""
+    own = sum(len(ob.local_detectors) * ob.n_local_samples for ob in data.obs)
+    return own if data.comm.comm_world is None else data.comm.comm_world.allreduce(own)
+
+
+def timed(jobs: Sequence[Callable[[], Any]], repeats: int, clock: Clock) -> np.ndarray:
+    """Seconds (repeat, job) after one warm-up. The jobs take turns, to meet the same load."""
+    seconds = np.empty((repeats + 1, len(jobs)))
+    for row in seconds:
+        for i, job in enumerate(jobs):
+            began = clock()
+            job()
+            row[i] = clock() - began
+    return seconds[1:]
+
+
+def beside_fft(
+    system: System, jobs: Sequence[Callable[[], Any]], repeats: int, clock: Clock
+) -> list[float]:
+    """The median seconds of ducc0's FFT pair on every padded stream, and then of each job."""
+    streams: Counter[int] = Counter()
+    for block in system.survey.blocks:
+        streams[block.weight.n_fft] += len(block.detectors)
+    pairs = [_fft_pair(n_fft, count, clock) for n_fft, count in streams.items()]
+    seconds = np.median(timed([*jobs, *(job for job, _ in pairs)], repeats, clock), axis=0)
+    return [float(seconds[len(jobs) :] @ [scale for _, scale in pairs]), *seconds[: len(jobs)]]
+
+
+def _fft_pair(n_fft: int, count: int, clock: Clock) -> tuple[Callable[[], Any], float]:
+    """The fastest way to transform about `count` streams, and what scales it to exactly those."""
+    batches = (1, 2, 4, 8)
+    tod = np.random.default_rng(0).normal(size=(max(batches), n_fft))
+    out, modes = np.empty_like(tod), np.empty((len(tod), n_fft // 2 + 1), complex)
+
+    def by_complex_modes(n: int) -> None:
+        ducc0.fft.r2c(tod[:n], axes=(1,), out=modes[:n])
+        ducc0.fft.c2r(
+            modes[:n], (1,), n_fft, forward=False, out=out[:n], allow_overwriting_input=True
+        )
+
+    def by_packed_modes(n: int) -> None:
+        ducc0.fft.r2r_fftpack(tod[:n], (1,), True, True, out=out[:n])
+        ducc0.fft.r2r_fftpack(out[:n], (1,), False, False, out=out[:n])
+
+    jobs = [partial(way, n) for way in (by_complex_modes, by_packed_modes) for n in batches]
+    best = int(np.argmin(timed(jobs, 9, clock).min(axis=0) / (2 * batches)))
+    batch = batches[best % len(batches)]
+    calls = max(1, count // batch)
+    return lambda: [jobs[best]() for _ in range(calls)], count / (calls * batch)
+
+
+def pass_job(system: System, threads: int = 1) -> Callable[[], Any]:
+    x = np.ones(system.size)
+
+    def job() -> None:
+        system.survey.threads = threads
+        system.apply(x)
+
+    return job

@@ -1,0 +1,1 @@
+"""Maps as plain arrays, and tables to print."""

@@ -1,0 +1,1 @@
+"""The pipeline behind `small_aperture`, `large_aperture` and `atmosphere_benchmark`."""

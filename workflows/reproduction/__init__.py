@@ -1,0 +1,1 @@
+"""The solves and figures behind `paper`."""
