@@ -19,6 +19,7 @@ class SeveralBeams(PointingSource):
     """Pencil beams, each with a gain and, if `bilinear`, shared among its four nearest pixels."""
 
     regularization = 0.0
+    rim_weight = 0.0
 
     def __init__(
         self, pairs: Sequence[tuple[Any, Any]], gains: Sequence[float], bilinear: bool = False
@@ -39,7 +40,9 @@ class SeveralBeams(PointingSource):
             yield [(pixels, gain * w) for gain, components in pairs for pixels, w in components]
 
     def prior(self, survey: Any) -> Prior | None:
-        return Roughness(survey, self.regularization) if self.regularization else None
+        if not (self.regularization or self.rim_weight):
+            return None
+        return Roughness(survey, self.regularization, self.rim_weight)
 
 
 def _nearest(

@@ -4,6 +4,7 @@ from toast.traits import trait_docs
 
 from ..io.composite import SeveralBeams
 from .base.composite import AveragingOperator
+from .base.strict import Amount
 
 
 @trait_docs
@@ -14,5 +15,13 @@ class BilinearPointing(AveragingOperator):
     noise and spreads along the scans. It works for WCS and HEALPix.
     """
 
+    rim_weight = Amount(
+        0.01,
+        help="The weight, in samples, that holds each pixel beyond the edge of the scan to its "
+        "neighbours. With 0 those pixels are unbiased, and can be arbitrarily noisy",
+    )
+
     def _components(self) -> SeveralBeams:
-        return SeveralBeams([self._beam()], [1.0], bilinear=True)
+        source = SeveralBeams([self._beam()], [1.0], bilinear=True)
+        source.rim_weight = self.rim_weight
+        return source

@@ -9,6 +9,7 @@ import numpy as np
 from . import preconditioners
 from .cooling import Cooling, Stage
 from .driver import Solver
+from .scan_noise import interpolates
 from .state import Preconditioner, Problem
 from .system import System
 from .templates import Templates
@@ -68,6 +69,9 @@ def _preconditioner(
     if options.solver is Solver.MESSENGER:
         return preconditioners.messenger_step(system)
     choice = options.preconditioner if options.solver is Solver.ACCELERATED else "binned"
+    if choice != "binned" and interpolates(system):
+        order = z_order(system.survey.index.pixels)
+        return preconditioners.interpolated(system, order, options.budget)
     if choice == "split" or (choice == "auto" and preconditioners.split_pays(system)):
         return preconditioners.split(system, z_order(system.survey.index.pixels), options.budget)
     return preconditioners.binned(system)

@@ -6,6 +6,7 @@ import math
 import numpy as np
 
 from .. import ranks
+from .interpolated import Interpolated
 from .links import TooLarge
 from .red_noise import WAVENUMBERS, Walk
 from .shared_modes import with_shared_modes
@@ -44,6 +45,24 @@ def split(system: System, z_order: np.ndarray, budget: float) -> Preconditioner:
         return _without_split(system, "memory ran out. Lower preconditioner_memory")
     except np.linalg.LinAlgError as error:
         return _without_split(system, f"{error}. Check the noise model and the pointing weights")
+
+
+def interpolated(system: System, z_order: np.ndarray, budget: float) -> Preconditioner:
+    """W⁻¹ + Σ L⁻¹; or M⁻¹ + L⁻¹ with a warning, if its factors do not fit. Collective."""
+    try:
+        built = Interpolated(system, budget)
+    except (MemoryError, np.linalg.LinAlgError) as error:
+        reason = "it needs more than preconditioner_memory. Raise that"
+        if not isinstance(error, TooLarge):
+            reason = str(error) or "memory ran out"
+    else:
+        return Preconditioner("split", built.apply, _SPLIT_FLOOR * built.least, sees_stripes=True)
+    rough = split(system, z_order, budget) if system.peak > _WHITE else binned(system)
+    warning = (
+        f"the preconditioner for interpolated pointing could not be built: {reason}. "
+        "Going on with a rougher one, which may need hundreds of passes."
+    )
+    return dataclasses.replace(rough, warnings=(warning, *rough.warnings))
 
 
 def _with_mean(base: Preconditioner, system: System) -> Preconditioner:

@@ -1,10 +1,14 @@
 """A regulariser for pointings that average the sky: it penalises what the average hides."""
 
+from functools import cached_property
+
 import numpy as np
+from scipy import sparse
 
 from .block import Block, over_streams
 from .exchange import add_rows
 from .pixel_blocks import unpack
+from .rim import rim_prior
 from .survey import Survey
 
 
@@ -16,11 +20,13 @@ class Roughness:
     amplitude even where 1/f noise leaves them little weight. A mode that the beam scales by b,
     and that has the noise N, comes back scaled by b² / (b² + ε (1 − b²) N/τ). For ε ≤ 1,
     A + R ≤ M still, so the messenger step stays stable.
+
+    With `rim_weight`, R also holds the pixels beyond the edge of the scan: see `rim_prior`.
     """
 
-    def __init__(self, survey: Survey, strength: float) -> None:
+    def __init__(self, survey: Survey, strength: float, rim_weight: float = 0.0) -> None:
         """Made before the survey's pixel weights are summed over ranks."""
-        self._survey, self._strength = survey, strength
+        self._survey, self.strength, self._rim_weight = survey, strength, rim_weight
         self._own_blocks = unpack(survey.binning, survey.nnz)
 
     def __call__(self, sky: np.ndarray, lam: float) -> np.ndarray:
@@ -35,7 +41,15 @@ class Roughness:
                 block.pointing.scatter(slice(s, s + 1), tod, result)
             return block.slots, result
 
+        on_rim = (self.rim.T @ (self.rim @ sky.ravel())).reshape(sky.shape)
+        if not self.strength:
+            return on_rim
         out = np.einsum("pij,pj->pi", self._own_blocks, sky)
         for slots, result in over_streams(self._survey.blocks, work, self._survey.threads):
             add_rows(out, slots, result)
-        return self._strength * out
+        return self.strength * out + on_rim
+
+    @cached_property
+    def rim(self) -> sparse.csr_array:
+        """X, for this rank's part XᵀX of the rim's term. It needs M summed over the ranks."""
+        return (1.0 - self.strength) ** 0.5 * rim_prior(self._survey, self._rim_weight)
