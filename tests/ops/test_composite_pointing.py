@@ -181,7 +181,10 @@ def everything(world, folder, group_size=None, by_sample=False):
     chi2 = [stream.chi2[2] for stream in sim.data["ml_chi2_per_mode"].values()]
     raster = simulate_raster(12, comm=toast.Comm(world, groupsize=group_size or 0))
     crossed = sims.Sim(raster.data, raster.pixels, raster.weights).map(tolerance=1e-4)
-    return sky, np.array(chi2), sims.whole(sim.data["dense_map"]), crossed
+    one = sims.Sim(raster.data, raster.pixels, raster.weights)
+    smooth = make_map(one, composites.operator(one, "bilinear", rim_weight=0.01), tolerance=1e-5)
+    assert raster.data["ml_report"].converged and raster.data["ml_report"].passes < 60
+    return sky, np.array(chi2), sims.whole(sim.data["dense_map"]), crossed, smooth
 
 
 def on_two_ranks(world, folder):

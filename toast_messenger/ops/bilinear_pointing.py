@@ -16,9 +16,9 @@ class BilinearPointing(AveragingOperator):
     """
 
     rim_weight = Amount(
-        0.01,
+        0.0,
         help="The weight, in samples, that holds each pixel beyond the edge of the scan to its "
-        "neighbours. With 0 those pixels are unbiased, and can be arbitrarily noisy",
+        "neighbours. With 0 those pixels are unbiased, and can be very noisy; 0.01 tames them",
     )
 
     def _components(self) -> SeveralBeams:

@@ -41,6 +41,8 @@ class Interpolated:
             raise TooLarge
         scan = scan_noise(system)
         self._poles = poles = ranks.everyone(comm, Poles.fit(scan.noise))[0]
+        self.unmodelled = scan.unmodelled
+        """The most by which shared noise exceeds what B allows for."""
         self.least = float(min(1.0, poles.ratio.min())) / scan.unmodelled
         """The least ratio of the noise that B allows for to the true noise."""
         root = blocks.solved / np.sqrt(np.where(blocks.solved, blocks.values, 1.0))

@@ -56,7 +56,8 @@ def interpolated(system: System, z_order: np.ndarray, budget: float) -> Precondi
         if not isinstance(error, TooLarge):
             reason = str(error) or "memory ran out"
     else:
-        return Preconditioner("split", built.apply, _SPLIT_FLOOR * built.least, sees_stripes=True)
+        exact = Preconditioner("split", built.apply, _SPLIT_FLOOR * built.least, sees_stripes=True)
+        return _with_mean(exact, system) if built.unmodelled > _WHITE else exact
     rough = split(system, z_order, budget) if system.peak > _WHITE else binned(system)
     warning = (
         f"the preconditioner for interpolated pointing could not be built: {reason}. "
