@@ -15,13 +15,25 @@ from ..noise.spectrum import Spectrum
 from ..noise.weight import Weight
 from .streams import Streams
 
+_TAU_SLACK = 1.05
+"""MessengerTau takes the rate from the first timestamps alone, whose jitter may raise its τ."""
+
 
 class NoiseReader:
     """One observation's noise model, as variance per sample in the given units."""
 
-    def __init__(self, name: str, meta: Mapping, key: str, rate: float, units: u.Unit) -> None:
+    def __init__(
+        self,
+        name: str,
+        meta: Mapping,
+        key: str,
+        rate: float,
+        units: u.Unit,
+        floor_spectrum: bool = True,
+    ) -> None:
         self.model: Any = meta.get(key)
         self._name, self._key, self._rate, self._units = name, key, rate, units
+        self._floored = floor_spectrum
         if self.model is None:
             state = "is None" if key in meta else "is missing"
             raise ValueError(
@@ -31,10 +43,9 @@ class NoiseReader:
 
     @classmethod
     def of(cls, streams: Streams) -> "NoiseReader":
-        inputs = streams.inputs
-        return cls(
-            streams.name, streams.meta, inputs.noise_model, streams.timeline.rate, inputs.units
-        )
+        inputs, rate = streams.inputs, streams.timeline.rate
+        key, floor = inputs.noise_model, inputs.floor_spectrum
+        return cls(streams.name, streams.meta, key, rate, inputs.units, floor)
 
     def is_cut(self, det: str) -> bool:
         """TOAST marks a cut detector with a weight of zero."""
@@ -60,7 +71,7 @@ class NoiseReader:
     def strongest(self, det: str) -> str:
         """The stream that gives most of the detector's white noise."""
         mixed = self.mixing(det)
-        return max(mixed, key=lambda key: self.stream(det, key, mixed[key]).tau)
+        return max(mixed, key=lambda key: self.stream(det, key, mixed[key]).white)
 
     def mixing(self, det: str) -> dict[str, float]:
         if det not in self.model.mixing_matrix:
@@ -88,13 +99,22 @@ class NoiseReader:
             hint = "toast.ops.FitNoiseModel mends a raw estimate"
             raise self._error(det, f"has an empty, negative, NaN or infinite spectrum ({hint})")
         order, scale = np.argsort(freq), self._rate * float(weight) ** 2
-        return Spectrum(freq[order] / self._rate, psd[order] * scale, zero * scale)
+        return Spectrum(freq[order] / self._rate, psd[order] * scale, zero * scale, self._floored)
 
     def _error(self, det: str, problem: str) -> ValueError:
         return ValueError(
             f"Observation {self._name!r}, detector '{det}': the noise model {self._key!r} "
             f"{problem}. Repair the model, or flag the detector."
         )
+
+
+def model_units(model: Any) -> u.UnitBase:
+    """The units of the signal that a noise model describes: K, unless they do not convert."""
+    for key in getattr(model, "keys", []):
+        with suppress(KeyError, AttributeError):  # a stream may have no spectrum
+            units = (model.psd(key).unit / u.s) ** 0.5
+            return u.K if units.is_equivalent(u.K) else units
+    return u.K
 
 
 def is_mixed(streams: Streams) -> bool:
@@ -118,7 +138,14 @@ def chosen_tau(streams: Streams, det: str, own: float, lowest: float) -> float:
             f"{streams.where(det)}: tau_key={key!r} gives no positive variance with units. "
             "Apply MessengerTau first, or unset tau_key."
         )
-    return float(tau)
+    if streams.inputs.floor_spectrum:
+        return float(tau)
+    if tau > _TAU_SLACK * own:
+        raise ValueError(
+            f"{streams.where(det)}: tau_key={key!r} gives a τ above the spectrum's minimum, which "
+            "would floor it. Apply MessengerTau with floor_spectrum=False too, or unset tau_key."
+        )
+    return min(float(tau), own)
 
 
 def make_weight(

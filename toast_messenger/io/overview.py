@@ -74,7 +74,8 @@ def spectra(data: Any, inputs: Inputs) -> Iterator[tuple[Any, str, Spectrum]]:
             continue
         try:
             rate = sample_rate(ob, inputs.times)
-            noise = NoiseReader(ob.name, ob, inputs.noise_model, rate, inputs.units)
+            key, floor = inputs.noise_model, inputs.floor_spectrum
+            noise = NoiseReader(ob.name, ob, key, rate, inputs.units, floor)
         except ValueError:
             continue
         for det in detectors:

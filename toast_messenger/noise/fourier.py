@@ -28,13 +28,15 @@ class FourierWeight(Weight):
         self.n_fft = padded_length(self.n_sample)
         own = np.array([spectrum.tau for spectrum in spectra], float)
         self.tau = own if tau is None else np.array(tau, float)
-        self.white = np.maximum(own, self.tau)
+        self.white = np.maximum([spectrum.white for spectrum in spectra], self.tau)
+        least = np.maximum(own, self.tau) / self.white
         self.spectrum = np.empty((len(spectra), self.n_fft // 2 + 1), np.float32)
         self.bridges = []
         for s, spectrum in enumerate(spectra):
-            ratio = np.clip(spectrum.modes(self.n_fft) / self.white[s], 1.0, 1e24)
+            ratio = np.clip(spectrum.modes(self.n_fft) / self.white[s], least[s], 1e24 * least[s])
             self.spectrum[s] = ratio * (self.white[s] / self.tau[s])
-            self.bridges.append(Bridge.build(good[s], ratio, self.n_fft))
+            # The knee is taken against the least N: below a roll-off, single samples predict a gap.
+            self.bridges.append(Bridge.build(good[s], ratio / least[s], self.n_fft))
         self.peak = float(self.spectrum.max(initial=1.0))
 
     def cooled(self) -> Weight:

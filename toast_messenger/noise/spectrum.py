@@ -24,6 +24,8 @@ class Spectrum:
     power: np.ndarray
     zero: float = 0.0
     """N at exactly zero frequency, if the model gives it: the power of the stream's offset."""
+    floored: bool = True
+    """Whether the weights raise N to `white`, or take it as given."""
 
     @classmethod
     def sum(cls, parts: Sequence["Spectrum"]) -> "Spectrum":
@@ -31,7 +33,7 @@ class Spectrum:
             return parts[0]
         freq = np.unique(np.concatenate([part.freq for part in parts]))
         power = np.sum([part.at(freq) for part in parts], axis=0)
-        return cls(freq, power, sum(part.zero for part in parts))
+        return cls(freq, power, sum(part.zero for part in parts), parts[0].floored)
 
     def at(self, freq: np.ndarray) -> np.ndarray:
         return self._at_log(np.log(freq))
@@ -53,17 +55,25 @@ class Spectrum:
         inside = self.power[(self.freq >= 1.0 / n_fft) & (self.freq <= 0.5)]
         return float(np.max(inside, initial=self.peak_at_zero(n_fft)))
 
-    @cached_property
+    @property
     def tau(self) -> float:
+        """The least value of N that the weights use."""
+        return self.white if self.floored else min(self.white, self._lowest)
+
+    @cached_property
+    def white(self) -> float:
         """The minimum of N, unless a roll-off or a notch takes that far below the plateau.
 
-        Then τ is the plateau, and the weights raise N to τ: the filter that removed the noise
+        Then it is the plateau, to which a floored N is raised: the filter that removed the noise
         from those modes removed the sky too, so they deserve no extra weight.
         """
-        ends = self.at(np.array([0.5 * 2.0 ** (-_BANDS / 2), 0.5]))
-        lowest = self.power[(self.freq > 1e-6) & (self.freq <= 0.5)].min(initial=ends.min())
         plateau = self._plateau()
-        return float(lowest if lowest * 3.0 >= plateau else plateau)
+        return self._lowest if self._lowest * 3.0 >= plateau else plateau
+
+    @cached_property
+    def _lowest(self) -> float:
+        ends = self.at(np.array([0.5 * 2.0 ** (-_BANDS / 2), 0.5]))
+        return float(self.power[(self.freq > 1e-6) & (self.freq <= 0.5)].min(initial=ends.min()))
 
     def _plateau(self) -> float:
         steps = (np.arange(16 * _BANDS) + 0.5) / 32 - _BANDS / 2

@@ -1,6 +1,7 @@
 """A noise model learned from the timestreams."""
 
 from collections.abc import Sequence
+from contextlib import nullcontext
 from typing import Any
 
 from astropy import units as u
@@ -11,6 +12,7 @@ from toast.traits import Bool, Unicode, trait_docs
 from .. import ranks
 from ..io.estimates import Estimator, NoPointing
 from ..io.inputs import Inputs
+from ..io.loading import loaded, needs_loading
 from .base.flags import FLAG_TRAITS, FlagOperator
 from .base.strict import Count
 
@@ -20,6 +22,7 @@ class EstimateNoise(FlagOperator):
     """Fit N(f) = D(f) + V E(f) Vᵀ to each observation: private spectra, and a few shared modes.
 
     The result is a `toast.noise.Noise` with a mixing matrix, which is saved with the observation.
+    For a signal that does not convert to K it is a `NoiseInUnits`, in the signal's units.
     A detector that is not selected, is constant or has almost no good samples gets zero weight.
     Whatever sky the data holds counts as noise, unless this is the mapmaker's `noise_estimator`.
     """
@@ -44,11 +47,6 @@ class EstimateNoise(FlagOperator):
 
     @function_timer
     def _exec(self, data: Any, detectors: Sequence[str] | None = None, **kwargs: Any) -> None:
-        traits = {name: getattr(self, name) for name in ("times", *FLAG_TRAITS)}
-        inputs = Inputs(
-            NoPointing(self.view), [self.det_data], u.K, noise_model=self.out_model, **traits
-        )
-        estimator = Estimator(inputs, self.max_modes, self.lines)
         try:
             if detectors is not None and not self._whole:
                 raise ValueError(
@@ -56,11 +54,25 @@ class EstimateNoise(FlagOperator):
                     'Pipeline detector_sets=["ALL"].'
                 )
             for ob in data.obs if self._error is None else []:
-                estimator.run(ob, lambda ob: ob.select_local_detectors(detectors, self.det_mask))
+                self._estimate(ob, detectors)
         except Exception as error:
             if data.comm.world_size == 1:
                 raise
             self._error = self._error or error  # other groups learn of it in `_finalize`
+
+    def _estimate(self, ob: Any, detectors: Sequence[str] | None) -> None:
+        """It loads the observation itself, since only then are the signal's units known."""
+        with loaded(ob) if needs_loading(ob, self._inputs(ob)) else nullcontext():
+            estimator = Estimator(self._inputs(ob), self.max_modes, self.lines)
+            estimator.run(ob, lambda ob: ob.select_local_detectors(detectors, self.det_mask))
+
+    def _inputs(self, ob: Any) -> Inputs:
+        traits = {name: getattr(self, name) for name in ("times", *FLAG_TRAITS)}
+        units = ob.detdata[self.det_data].units if self.det_data in ob.detdata else u.K
+        units = u.K if units.is_equivalent(u.K) else units
+        return Inputs(
+            NoPointing(self.view), [self.det_data], units, noise_model=self.out_model, **traits
+        )
 
     def _finalize(self, data: Any, **kwargs: Any) -> None:
         error, self._error = self._error, None
