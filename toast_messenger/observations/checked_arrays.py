@@ -1,5 +1,6 @@
 """The arguments of `observation_from_arrays`, in known shapes and units, or else a clear error."""
 
+from datetime import datetime, timezone
 from typing import Any
 
 import numpy as np
@@ -51,6 +52,13 @@ class CheckedArrays:
         index = np.arange(times.size)
         beyond = index - np.clip(index, good[0], good[-1])
         return np.interp(index, good, times[good]) + beyond * np.median(steps)
+
+    def date(self, time: float) -> datetime:
+        try:
+            return datetime.fromtimestamp(time, timezone.utc)
+        except (OverflowError, OSError, ValueError):
+            problem = f"has {time:.3g}, which is no date. Give seconds, such as Unix times"
+            raise self.error("times", problem) from None
 
     def pointing(self, lon: Any, lat: Any, angle: Any) -> list[np.ndarray]:
         """The three in degrees, each by sample or by detector and sample."""

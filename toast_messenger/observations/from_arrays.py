@@ -9,7 +9,7 @@ import toast
 from astropy import units as u
 from astropy.table import QTable
 from toast import qarray as qa
-from toast.instrument import Focalplane, SpaceSite, Telescope
+from toast.instrument import Focalplane, Session, SpaceSite, Telescope
 from toast.instrument_coords import xieta_to_quat
 from toast.observation import default_values as defaults
 
@@ -67,6 +67,7 @@ def observation_from_arrays(
         pointing = arrays.pointing(lon, lat, angle)
         others = {defaults.hwp_angle: hwp_angle, defaults.azimuth: azimuth}
         shared = {key: arrays.shared_angle(key, v) for key, v in others.items() if v is not None}
+        start, end = (arrays.date(time) for time in times[[0, -1]])
         focalplane = _focalplane(arrays, times, detectors, offsets, pol_angles)
     mark = zlib.crc32(times.tobytes() + np.atleast_2d(pointing[0])[0].tobytes())
     if len(set(ranks.everyone(comm.comm_group, (name, mark, *focalplane.detectors)))) > 1:
@@ -75,13 +76,16 @@ def observation_from_arrays(
             "each of them all detectors and samples, or use toast.Comm(groupsize=1)."
         )
     n_det, n_sample = arrays.signal.shape
+    name = f"arrays_{mark:08x}" if name is None else str(name)
     ob = toast.Observation(
         comm,
         Telescope("arrays", focalplane=focalplane, site=SpaceSite("unknown")),
         n_sample,
-        name=f"arrays_{mark:08x}" if name is None else str(name),
+        name=name,
+        session=Session(name, start=start, end=end),
         process_rows=max(n for n in range(1, n_det + 1) if comm.group_size % n == 0),
     )
+    ob["origin"] = "arrays"  # TOAST cannot load an observation saved with no plain metadata
     own = slice(ob.local_index_offset, ob.local_index_offset + ob.n_local_samples)
     shared[defaults.times] = times
     shared[defaults.shared_flags] = (arrays.all_bad * defaults.shared_mask_invalid).astype(np.uint8)
