@@ -8,6 +8,7 @@ from collections.abc import Iterator, Sequence
 from typing import Any
 
 import numpy as np
+from toast import qarray as qa
 from toast.ops import Operator
 from toast.pointing_utils import center_offset_lonlat
 
@@ -23,6 +24,7 @@ class PointingSource:
     n_component: int = 1
     split: np.ndarray | None = None
     """T_c / T, if the user chose it."""
+    regularization = 0.0
     geometry: Geometry
     """Set by the run before any call of `expand`."""
 
@@ -48,6 +50,15 @@ class PointingSource:
         A pixel is negative where the pointing is invalid or off the map.
         """
         raise NotImplementedError
+
+    def offsets(self, data: Any, det: str, pixels: np.ndarray) -> np.ndarray:
+        """Where in its `pixels` the first beam lies, for a detector that was just expanded."""
+        beam = self.beams[0]
+        quats = data.obs[0].detdata[beam.pixels.detector_pointing.quats][det]
+        if self.geometry.wcs is not None and not beam.is_fixed:
+            lon, lat = np.radians(beam.wcs_lonlat(data, quats))
+            quats = qa.from_lonlat_angles(lon, lat, np.zeros_like(lon)).reshape(-1, 4)
+        return self.geometry.lattice.offsets(pixels, quats)
 
     def prior(self, survey: Any) -> Prior | None:
         """A regulariser for the finished survey."""
@@ -100,6 +111,11 @@ class Beam:
         offset = None if key is None else np.radians(data.obs[0].shared[key].data)
         return center_offset_lonlat(quats, offset, True, self.pixels.coord_frame == "AZEL")
 
+    @property
+    def is_fixed(self) -> bool:
+        """Whether a WCS's world coordinates are simply those of the quaternions."""
+        return self.pixels.center_offset is None and self.pixels.coord_frame != "AZEL"
+
     def invalid(self, data: Any) -> np.ndarray:
         """The samples that the detector pointing's own shared mask cuts."""
         pointing, ob = self.pixels.detector_pointing, data.obs[0]
@@ -112,8 +128,7 @@ class Beam:
             lon, lat = self.wcs_lonlat(data, some)
             return geometry.flat_pixels(*geometry.wcs.wcs_world2pix(lon, lat, 0))
 
-        fixed = self.pixels.center_offset is None and self.pixels.coord_frame != "AZEL"
-        pixels = car_pixels(quats, geometry, general) if fixed else general(quats)
+        pixels = car_pixels(quats, geometry, general) if self.is_fixed else general(quats)
         pixels[self.invalid(data)] = -1
         return pixels
 

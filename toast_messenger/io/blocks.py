@@ -2,14 +2,18 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass, field
+from functools import partial
 
 import numpy as np
 from numba import njit
 
 from .. import ranks
+from ..noise.gains import common_mode_gains
 from ..pointing.compact import Pointing, PointingBuilder
 from ..solve.block import Block
+from ..solve.transfer import Response
 from .geometry import OFF_MAP
+from .inputs import Inputs
 from .noise import NoiseReader, make_weight
 from .streams import Streams
 
@@ -26,6 +30,9 @@ class Tally:
     off_map: int = 0
     cut: list[str] = field(default_factory=list)
     """`observation/detector` for each that the noise model gives no weight."""
+    gains: dict[str, float] = field(default_factory=dict)
+    """The factor found for each `observation/detector`; NaN if the noise could not tell."""
+    response: Response = field(default_factory=Response.zero)
 
 
 def make_block(
@@ -33,31 +40,47 @@ def make_block(
 ) -> Block:
     """With `group`, its ranks call this together and their streams are weighted together."""
     with ranks.together(group):
-        detectors = _uncut(streams, tally)
-
-        def unflagged(det: str) -> np.ndarray:
-            good = streams.good(det)
-            for extension in streams.inputs.extensions:
-                extension.flag(streams, det, good)
-            return good
-
-        pointing, detectors, good = make_pointing(streams, detectors, unflagged, tally)
+        wanted, usable = _uncut(streams, tally), partial(unflagged, streams)
+        pointing, detectors, good, masked = make_pointing(streams, wanted, usable, tally)
     weight = make_weight(streams, detectors, good, lowest_tau, group)
-    block = Block(streams.name, detectors, pointing, weight)
+    block = Block(streams.name, detectors, pointing, weight, masked=masked)
+    if detectors or weight.comm is not None:
+        _calibrate(streams.inputs, block, tally)
     with ranks.together(group):
         for extension in streams.inputs.extensions if detectors or weight.comm is not None else []:
             extension.attach(streams, block)
     return block
 
 
+def unflagged(streams: Streams, det: str) -> np.ndarray:
+    good = streams.good(det)
+    for extension in streams.inputs.extensions:
+        extension.flag(streams, det, good)
+    return good
+
+
+def _calibrate(inputs: Inputs, block: Block, tally: Tally) -> None:
+    """Apply the gains that the shared noise implies, or else count what they cost."""
+    gains = common_mode_gains(block.weight, block.detectors, block.pointing.intensity_response())
+    names = [f"{block.observation}/{det}" for det in block.detectors]
+    if inputs.gains == "common_mode":
+        tally.gains |= dict(zip(names, gains.tolist(), strict=True))
+        block.gains, gains = np.nan_to_num(gains, nan=1.0), np.ones_like(gains)
+        block.pointing.scale *= block.gains[:, None]
+    tally.response.add(block, inputs.pointing.geometry.lattice, np.nan_to_num(gains, nan=1.0))
+    if not inputs.keeps_offsets:
+        block.pointing.offsets = None
+
+
 def make_pointing(
     streams: Streams, detectors: list[str], unflagged: Callable[[str], np.ndarray], tally: Tally
-) -> tuple[Pointing, list[str], np.ndarray]:
-    """The pointing, the detectors that have a good sample, and their good samples."""
+) -> tuple[Pointing, list[str], np.ndarray, list[np.ndarray]]:
+    """The pointing, the detectors that have a good sample, those samples, and the masked ones."""
     source, timeline = streams.inputs.pointing, streams.timeline
     shape = (len(detectors), source.n_component, timeline.size, source.nnz)
     builder = PointingBuilder(source.geometry.n_pix, *shape)
     kept: list[str] = []
+    masked: list[np.ndarray] = []
     masks = np.empty((len(detectors), timeline.size), bool)
     data = streams.scratch_data() if detectors else None
     step = max(1, _EXPANDED_SAMPLES // timeline.size)
@@ -65,16 +88,24 @@ def make_pointing(
         for det, raw in zip(batch, source.expand(data, batch), strict=True):
             parts = [(timeline.place(pixels, -1), timeline.place(w)) for pixels, w in raw]
             good = _on_map([pixels for pixels, _ in parts], unflagged(det), streams, tally)
+            mapped, offsets = good, None
+            if streams.inputs.mask is not None:
+                good = mapped & ~streams.inputs.mask.holds(parts[0][0])
             if not good.any():
                 continue
+            if source.n_component == 1:
+                pixels = np.where(timeline.take(mapped), raw[0][0], -1)
+                offsets = timeline.place(source.offsets(data, det, pixels))
             try:
-                builder.add(parts, good)
+                builder.add(parts, mapped, offsets)
             except ValueError as error:
                 remedy = "Flag those samples, or repair the pointing and calibration."
                 raise ValueError(f"{streams.where(det)}: {error}. {remedy}") from None
             masks[len(kept)] = good
             kept.append(det)
-    return builder.finish(source.split), kept, masks[: len(kept)]
+            masked += [] if good is mapped else [np.flatnonzero(mapped & ~good)]
+    masked = masked if any(places.size for places in masked) else []
+    return builder.finish(source.split), kept, masks[: len(kept)], masked
 
 
 def _uncut(streams: Streams, tally: Tally) -> list[str]:

@@ -14,7 +14,8 @@ from .fingerprint import difference, fingerprint
 from .intake import Mapping
 from .pixel_tables import open_table, read_maps, write_table
 
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2
+"""Version 1 has no subpixel among its settings, and is for nearest-pixel pointing."""
 _VECTORS = ("x", "r", "p")
 
 
@@ -51,6 +52,7 @@ class Checkpoint:
             return None
         with ranks.together(comm), open_table(self._path, "checkpoint", FORMAT_VERSION) as opened:
             about, file = opened
+            about["settings"].setdefault("subpixel", "nearest")
             if reason := self._mismatch(about, problem, signal):
                 raise ValueError(
                     f"The checkpoint {str(self._path)!r} is of another solve: {reason}. "
@@ -77,6 +79,7 @@ class Checkpoint:
             "pixelisation": inputs.pointing.geometry.describe(),
             "Stokes mode": inputs.pointing.mode,
             "unit": str(inputs.units),
+            "subpixel": "nearest" if self._system.slopes is None else "slope",
             "solver": self._solver,
             "preconditioner": problem.preconditioner.name,
             "cooling": [[stage.lam, stage.steps] for stage in problem.stages],

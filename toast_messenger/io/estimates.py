@@ -1,7 +1,5 @@
 """Timestreams in, an estimated TOAST noise model out."""
 
-from collections.abc import Callable, Sequence
-from contextlib import nullcontext
 from dataclasses import dataclass
 from typing import Any
 
@@ -10,17 +8,15 @@ from astropy import units as u
 from toast.noise import Noise
 
 from .. import ranks
-from ..noise.estimate import Estimate, estimate_noise
+from ..noise.estimate import OFFSET_POWER, Estimate, estimate_noise
 from .beam import PointingSource
 from .inputs import Inputs
-from .loading import UnreadableObservation, loaded, needs_loading
-from .streams import Streams
+from .pixel_mask import PixelMask
+from .residuals import Choose, Residual, visit_residuals
 
 FEWEST_SAMPLES = 32
 """A detector with fewer good samples is cut."""
-
-Subtract = Callable[[Streams, np.ndarray, np.ndarray], None]
-"""Takes a model out of signal[detector, sample], and clears `good` where it has none."""
+_MODE = "shared_mode_"
 
 
 class NoPointing(PointingSource):
@@ -38,53 +34,53 @@ class Estimator:
     inputs: Inputs
     max_modes: int
     lines: bool
-    subtract: Subtract | None = None
+    mask: PixelMask | None = None
+    """Pixels whose residuals are no noise."""
 
-    def run(self, ob: Any, choose: Callable[[Any], Sequence[str]], load: bool = False) -> None:
-        """Collective over the observation's group. `choose` gives its local detectors."""
-        load = (load and hasattr(ob, "loader")) or needs_loading(ob, self.inputs)
-        try:
-            with loaded(ob) if load else nullcontext():
-                model = self._model(ob, choose)
-        except UnreadableObservation:
-            if not self.inputs.skip_unreadable:
-                raise
-        else:
-            ob[self.inputs.noise_model] = model
+    def run(self, ob: Any, choose: Choose) -> None:
+        """From the data as it is. Collective over the observation's group."""
+        visit_residuals([ob], self.inputs, choose, None, self.store)
 
-    def _model(self, ob: Any, choose: Callable[[Any], Sequence[str]]) -> Noise:
-        group = ob.comm.comm_group if ranks.size(ob.comm.comm_group) > 1 else None
-        with ranks.together(group):
-            chosen = choose(ob)
-            streams = Streams(ob, chosen, self.inputs) if chosen else None
-        if not any(ranks.everyone(group, streams is not None)):
-            return _noise_model(ob, [], None, 1.0)
-        streams = Streams.among(group, ob, streams, self.inputs)
-        with ranks.together(group):
-            detectors, signal, good = self._read(streams)
-        estimate = None
-        if ranks.total(group, len(detectors)):
-            signal *= self.inputs.units.to(u.K)
-            estimate = estimate_noise(signal, good, self.max_modes, self.lines, group)
-        return _noise_model(ob, detectors, estimate, streams.timeline.rate)
+    def store(self, ob: Any, residual: Residual | None) -> None:
+        """Collective over the observation's group."""
+        units = u.K if self.inputs.units.is_equivalent(u.K) else self.inputs.units
+        detectors, estimate, rate = list[str](), None, 1.0
+        if residual is not None:
+            detectors, signal, good = self._measurable(residual)
+            rate = residual.streams.timeline.rate
+            if ranks.total(residual.group, len(detectors)):
+                signal *= self.inputs.units.to(units)
+                estimate = estimate_noise(signal, good, self.max_modes, self.lines, residual.group)
+        ob[self.inputs.noise_model] = _noise_model(ob, detectors, estimate, rate, units)
 
-    def _read(self, streams: Streams) -> tuple[list[str], np.ndarray, np.ndarray]:
+    def _measurable(self, residual: Residual) -> tuple[list[str], np.ndarray, np.ndarray]:
         """The detectors whose noise can be measured, their signal and their good samples."""
-        shape = (len(streams.detectors), streams.timeline.size)
-        signal, good = np.empty(shape), np.empty(shape, bool)
-        for det, row, mask in zip(streams.detectors, signal, good, strict=True):
-            mask[:] = streams.good(det)
-            for extension in self.inputs.extensions:
-                extension.flag(streams, det, mask)
-            streams.read_signal(self.inputs.signals[0], det, mask, row)
-        if self.subtract is not None:
-            self.subtract(streams, signal, good)
+        signal, good = residual.signal, residual.good
+        if self.mask is not None and residual.block is not None:
+            pointing = residual.block.pointing
+            good &= ~self.mask.holds(pointing.pixels)[pointing.pixel[:, 0]]
         pairs = enumerate(zip(signal, good, strict=True))
         kept = [s for s, (row, mask) in pairs if mask.sum() >= FEWEST_SAMPLES and np.ptp(row[mask])]
-        return [streams.detectors[s] for s in kept], signal[kept], good[kept]
+        if len(kept) < len(signal):
+            signal, good = signal[kept], good[kept]
+        return [residual.detectors[s] for s in kept], signal, good
 
 
-def _noise_model(ob: Any, detectors: list[str], estimate: Estimate | None, rate: float) -> Noise:
+def is_learned(model: Any, det: str) -> bool:
+    """Whether this is one of the estimator's models, also after a trip through a file.
+
+    They are known by their streams' names, and by the power at 0 Hz that stands for an offset.
+    """
+    others = [key for key in model.mixing_matrix[det] if key != det]
+    if det not in model.keys or not all(key.startswith(_MODE) for key in others):
+        return False
+    freq, psd = model.freq(det).value, model.psd(det).value
+    return bool(freq[0] == 0.0 and psd.size > 1 and psd[0] > 0.999 * OFFSET_POWER * psd[1])
+
+
+def _noise_model(
+    ob: Any, detectors: list[str], estimate: Estimate | None, rate: float, units: u.Unit
+) -> Noise:
     """Every local detector has a stream of its own name; one with no estimate has zero weight.
 
     All streams have one frequency grid, and all numbers fit float32, so HDF5 keeps them exactly.
@@ -93,23 +89,25 @@ def _noise_model(ob: Any, detectors: list[str], estimate: Estimate | None, rate:
     modes, found = {}, {}
     if estimate is not None:
         noise = estimate.noise
-        modes = {f"shared_mode_{m}": np.r_[e[0], e] for m, e in enumerate(noise.shared)}
+        modes = {f"{_MODE}{m}": np.r_[e[0], e] for m, e in enumerate(noise.shared)}
         rows = zip(detectors, estimate.private(), noise.coupling, strict=True)
         found = {det: (np.r_[own.zero, own.power], 1.0 / own.tau, v) for det, own, v in rows}
     found = {det: row for part in ranks.everyone(ob.comm_row, found) for det, row in part.items()}
     powers, weights, mixing = dict(modes), {}, {}
     for det in map(str, ob.local_detectors):
         powers[det], weight, coupling = found.get(det, (0.0 * freq, 0.0, []))
-        weights[det] = _rounded(weight) / u.K**2
+        weights[det] = _rounded(weight) / units**2
         mixing[det] = {det: 1.0} | dict(zip(modes, _rounded(coupling).tolist(), strict=False))
     return Noise(
         detectors=list(mixing),
         freqs=dict.fromkeys(powers, _rounded(freq * rate) * u.Hz),
-        psds={key: _rounded(power / rate) * u.K**2 * u.s for key, power in powers.items()},
+        psds={key: _rounded(power / rate) * units**2 * u.s for key, power in powers.items()},
         mixmatrix=mixing,
         detweights=weights,
     )
 
 
 def _rounded(values: Any) -> np.ndarray:
-    return np.asarray(values, np.float32).astype(float)
+    """To the digits of a float32, at any size."""
+    digits, exponent = np.frexp(np.asarray(values, float))
+    return np.ldexp(digits.astype(np.float32).astype(float), exponent)

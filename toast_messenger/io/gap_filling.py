@@ -71,13 +71,14 @@ class _Sky:
     """The solved map, also in pixels that this rank reaches only with flagged samples."""
 
     def __init__(self, product: Any, rcond: Any, system: System, state: State) -> None:
-        self.solved = system.sky(state.x)
+        self.seen, solved = system.seen(state.x), system.sky(state.x)
         self._distribution = product.distribution
         self._values = product.data.reshape(-1, product.n_value).copy()
         self._known = rcond.data.ravel() > 0
         rows, known = self._find(system.survey.index.pixels)
+        known &= system.binning.solved.any(axis=1)
         # The product may have lost its mean, which the pickup's amplitudes still count on.
-        removed = (self.solved[known, 0] - self._values[rows[known], 0]).sum()
+        removed = (solved[known, 0] - self._values[rows[known], 0]).sum()
         removed, count = ranks.total(system.comm, np.array([removed, known.sum()]))
         self._values[:, 0] += removed / max(count, 1)
 
@@ -102,7 +103,7 @@ def _fill(
     block: Block, streams: Streams, tod: np.ndarray, sky: _Sky, a: list[np.ndarray]
 ) -> list[np.ndarray]:
     """d₀ for each stream, from its signal in `tod`."""
-    weight, solved = block.weight, sky.solved.take(block.slots, axis=0)
+    weight, solved = block.weight, sky.seen.take(block.slots, axis=0)
     bridged_sky, pickup, delta = np.zeros((3, *tod.shape))
     for rows in weight.batches(slice(0, len(tod))):
         for term, values in zip(block.terms, a, strict=True):

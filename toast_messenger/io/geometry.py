@@ -2,6 +2,7 @@
 
 import json
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -11,6 +12,7 @@ from astropy.wcs import WCS
 from toast.pixels import PixelDistribution
 
 from .. import ranks
+from ..pointing.lattice import GridLattice, HealpixLattice, Lattice
 
 OFF_MAP = -2
 """The pixel of a sample that falls outside a WCS map. TOAST's −1 marks invalid pointing."""
@@ -63,6 +65,12 @@ class Geometry:
     @property
     def submap_size(self) -> int:
         return self.n_pix // self.n_submap
+
+    @cached_property
+    def lattice(self) -> Lattice:
+        if self.nside is None:
+            return GridLattice(self.wcs, self.shape)
+        return HealpixLattice(self.nside, self.nest)
 
     def describe(self) -> str:
         """JSON that is equal for equal pixelisations."""

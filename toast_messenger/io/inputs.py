@@ -12,6 +12,7 @@ if TYPE_CHECKING:
     from ..solve.system import System
     from ..solve.templates import Signal
     from .beam import PointingSource
+    from .pixel_mask import PixelMask
     from .streams import Streams
 
 
@@ -27,6 +28,9 @@ class Extension:
 
     def flag(self, streams: "Streams", det: str, good: np.ndarray) -> None:
         """Clear more samples of `good`."""
+
+    def clean(self, streams: "Streams", det: str, good: np.ndarray, signal: np.ndarray) -> None:
+        """Take a rough fit of its unknowns out of a stream, whose noise is to be estimated."""
 
     def attach(self, streams: "Streams", block: "Block") -> None:
         """Add terms to a new block, or replace its weight."""
@@ -58,9 +62,19 @@ class Inputs:
     shared_flag_mask: int
     tau: str = "detector"
     tau_key: str | None = None
+    subpixel: str = "nearest"
+    gains: str = "none"
+    mask_key: str | None = None
+    mask: "PixelMask | None" = None
+    """That mask and any bright pixels. The run sets it once the geometry is known."""
     floor_spectrum: bool = True
     correlated: bool = True
     pointing_cache: str = "memory"
     scratch_dir: str | None = None
     skip_unreadable: bool = False
     extensions: list[Extension] = field(default_factory=list)
+
+    @property
+    def keeps_offsets(self) -> bool:
+        """Whether slope pointing may be wanted."""
+        return self.subpixel != "nearest" and self.pointing.n_component == 1

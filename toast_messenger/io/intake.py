@@ -4,8 +4,8 @@ import re
 import zlib
 from collections.abc import Iterator, Sequence
 from contextlib import suppress
-from dataclasses import dataclass, field
-from functools import partial
+from dataclasses import dataclass, field, replace
+from functools import cached_property, partial
 from typing import Any
 
 import numpy as np
@@ -16,9 +16,11 @@ from ..solve.exchange import Exchange
 from ..solve.state import Preconditioner
 from ..solve.survey import Survey
 from ..solve.system import System
-from ..solve.templates import Templates
+from ..solve.templates import Templates, unmasked
+from ..solve.transfer import WAVELENGTHS, Response
 from ..threads import thread_count
 from .blocks import Tally, make_block
+from .estimates import is_learned
 from .inputs import Inputs
 from .memory import require_memory
 from .noise import NoiseReader, is_mixed
@@ -61,12 +63,30 @@ class Mapping:
     """Whether a filter took much of the noise away, so that χ² falls short by design."""
     calls: list[tuple[int, bool]]
     """For each piece of data in turn: its checksum, and whether it became a block."""
+    learned: bool
+    """Whether any noise model is one of EstimateNoise's."""
+    gains: dict[str, float]
+    response: Response
     preconditioners: dict[Any, Preconditioner] = field(default_factory=dict)
+    chosen: str | None = None
+    """What `subpixel="auto"` came to, which later realisations keep."""
+
+    @cached_property
+    def sloped(self) -> "Mapping":
+        """The same survey under slope pointing. Collective at its first use."""
+        system = self.system.with_slopes(self.inputs.pointing.geometry.lattice)
+        return replace(self, system=system, preconditioners={})
+
+    def wavelengths(self) -> np.ndarray:
+        """Which of `WAVELENGTHS` fit on the map."""
+        side = (self.system.n_unknown / self.system.shape[1]) ** 0.5
+        return max(side, WAVELENGTHS[0]) >= WAVELENGTHS
 
 
 def block_bytes(inputs: Inputs, n_sample: int) -> int:
     """Pointing, plus about 6 bytes a sample for the spectra and the bridges."""
-    return n_sample * (inputs.pointing.n_component * (4 + 4 * inputs.pointing.nnz) + 6)
+    pointing = inputs.pointing.n_component * (4 + 4 * inputs.pointing.nnz)
+    return n_sample * (pointing + 4 * inputs.keeps_offsets + 6)
 
 
 class Intake:
@@ -89,8 +109,11 @@ class Intake:
         self._calls: list[tuple[int, bool]] = []
         self.waiting: dict[int, Streams] = {}
         self._n_block = 0
-        self._filtered = False
-        self.templates = {key: Templates(levels, inputs.pointing.nnz) for key in inputs.signals}
+        self._filtered = self._learned = False
+        self.templates = {
+            key: Templates(levels, inputs.pointing.nnz, inputs.keeps_offsets)
+            for key in inputs.signals
+        }
         self.survey = self._new_survey() if reuse is None else reuse.system.survey
         self._old_blocks: Iterator[Block] = iter(self.survey.blocks if reuse else [])
 
@@ -147,7 +170,7 @@ class Intake:
                         signal(s, np.empty(block.weight.n_sample))
             templates.add(self.survey, block, signal)
             for extension in self._inputs.extensions if key == self._inputs.signals[0] else []:
-                extension.see_signal(self._n_block, streams, block, signal)
+                extension.see_signal(self._n_block, streams, block, unmasked(block, signal))
         self._n_block += 1
         streams.release()
 
@@ -168,6 +191,7 @@ class Intake:
                 spectrum = NoiseReader.of(streams).spectrum(det)
                 share = np.minimum(spectrum.at(np.linspace(0.005, 0.5, 100)) / spectrum.tau, 1.0)
                 self._filtered |= bool(share.mean() < 0.9)
+                self._learned |= is_learned(NoiseReader.of(streams).model, det)
         return block
 
     def _old_block(self, streams: Streams, checksum: int, group: ranks.Comm) -> Block | None:
@@ -186,7 +210,8 @@ class Intake:
                 tau = streams.meta.get(self._inputs.tau_key, {}).get(det)
                 parts.append(repr((noise.is_cut(det), noise.mixing(det), tau)).encode())
                 parts += [noise.model.psd(key).value.tobytes() for key in noise.mixing(det)]
-        return streams.checksum() + sum(map(zlib.crc32, parts))
+        mask = 0 if self._inputs.mask is None else self._inputs.mask.checksum()
+        return mask + streams.checksum() + sum(map(zlib.crc32, parts))
 
     @staticmethod
     def _changed(what: str) -> ValueError:
@@ -208,8 +233,17 @@ class Intake:
         cut = sorted(name for names in ranks.everyone(comm, self._tally.cut) for name in names)
         off_map = ranks.total(comm, self._tally.off_map)
         filtered = any(ranks.everyone(comm, self._filtered))
-        return Mapping(self._inputs, system, distribution, off_map, cut, filtered, self._calls)
+        learned = any(ranks.everyone(comm, self._learned))
+        gains = {k: v for part in ranks.everyone(comm, self._tally.gains) for k, v in part.items()}
+        found = (
+            learned,
+            dict(sorted(gains.items())),
+            Response(ranks.total(comm, self._tally.response.sums)),
+        )
+        return Mapping(
+            self._inputs, system, distribution, off_map, cut, filtered, self._calls, *found
+        )
 
 
 def _read_signal(streams: Streams, block: Block, key: str, s: int, out: np.ndarray) -> None:
-    streams.read_signal(key, block.detectors[s], block.weight.good(s), out)
+    streams.read_signal(key, block.detectors[s], ~block.unmapped(s), out)

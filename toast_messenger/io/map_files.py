@@ -35,7 +35,7 @@ def write_map(sky: Any, path: Path, header: Header, float64: bool, serial: bool 
         "CREATED": (time.time(), "Creation time [UTC]"),
         "VERSION": (toast.__version__, "TOAST version"),
     }
-    dtype = np.dtype(f"{sky.dtype.kind}{8 if float64 else 4}")
+    dtype = np.dtype(f"{sky.dtype.kind.replace('u', 'i')}{8 if float64 else 4}")
     writers = (_write_image_hdf5, _write_image_fits) if flat else (_write_hdf5, _write_fits)
     write = partial(writers[0 if hdf5 else 1], sky, header, dtype)
     write_on_root(path, _submaps(sky, dtype, _writers(dist)), write, dist.comm)

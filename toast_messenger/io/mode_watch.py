@@ -69,10 +69,11 @@ class ModeWatch(Extension):
             )
 
     def _measure(self, system: System, state: State) -> None:
+        sky = system.seen(state.x)
         with ranks.together(system.comm):
             for index, block in enumerate(system.survey.blocks):
                 for kept in self._kept.get(_key(index, block), []):
-                    sky, a = system.sky(state.x), system.parts(index, state.x)
+                    a = system.parts(index, state.x)
                     values = list(chi2_per_mode(block, kept.rows, kept.signal, sky, a))
                     for det, chi2 in zip(block.detectors[kept.rows], values, strict=True):
                         if det in self._detectors:

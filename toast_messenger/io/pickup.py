@@ -7,7 +7,7 @@ import numpy as np
 from astropy import units as u
 
 from .. import ranks
-from ..noise.pickup import Pickup
+from ..noise.pickup import Pickup, remove_fit
 from ..solve.block import Block
 from ..solve.joint import mean_weights
 from ..solve.state import State
@@ -43,16 +43,13 @@ class PickupInput(Extension):
         self.detdata_keys = tuple(k for t in templates if t.per_detector for k in t.keys)
         self._common: dict[tuple[int, str], dict[str, Functions]] = {}
 
+    def clean(self, streams: Streams, det: str, good: np.ndarray, signal: np.ndarray) -> None:
+        if good.any():
+            remove_fit([own.basis for own in self._functions(streams, det).values()], good, signal)
+
     def attach(self, streams: Streams, block: Block) -> None:
         common = self._common_functions(streams) if block.detectors else {}
-        labels = {
-            det: {
-                t.name: common.get(t.name) or t.build(streams, det)
-                for t in self._templates
-                if t.covers(det)
-            }
-            for det in block.detectors
-        }
+        labels = {det: self._functions(streams, det) for det in block.detectors}
         term = _LabelledPickup(
             block.pointing,
             block.weight,
@@ -85,6 +82,10 @@ class PickupInput(Extension):
         lost = [f"{mode[k]} mean" for k in np.flatnonzero(left < self._threshold * whole)]
         listed += [words for words in lost if words not in listed]
         listed.append("sky that looks like pickup in every stream")
+
+    def _functions(self, streams: Streams, det: str) -> dict[str, Functions]:
+        common, own = self._common_functions(streams), (t for t in self._templates if t.covers(det))
+        return {t.name: common.get(t.name) or t.build(streams, det) for t in own}
 
     def _common_functions(self, streams: Streams) -> dict[str, Functions]:
         """An observation's detectors share these, even when they come one by one."""

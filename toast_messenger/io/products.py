@@ -7,7 +7,7 @@ from astropy import units as u
 from toast.pixels import PixelData
 
 from .. import ranks
-from ..solve.driver import binned_map
+from ..solve.masked import whole_binned_sky
 from ..solve.pixel_blocks import PixelBlocks, unpack
 from ..solve.templates import Templates
 from .geometry import Geometry, local_rows
@@ -35,6 +35,12 @@ class Products:
             sky[:, 0] -= sums[0] / max(sums[1], 1)
         return self.pixel_data(sky * self._kept, self._units)
 
+    def blanked_share(self) -> float:
+        """The share of the samples that lie in blanked pixels."""
+        hits = self._system.survey.hits * self._system.exchange.owned[:, None]
+        sums = ranks.total(self._system.comm, np.array([hits[~self._kept].sum(), hits.sum()]))
+        return float(sums[0] / sums[1])
+
     @property
     def removes_mean(self) -> bool:
         return not self._system.sees_mean and self._mapping.inputs.pointing.mode.startswith("I")
@@ -44,7 +50,7 @@ class Products:
         survey, units = self._system.survey, self._units
         products = {
             "map": self.sky(sky),
-            "binmap": self.sky(binned_map(self._system, templates)),
+            "binmap": self.sky(whole_binned_sky(self._system, templates)),
             "hits": self.pixel_data(survey.hits.astype(np.int64), u.dimensionless_unscaled),
             "cov": self.pixel_data(self._white.packed_inverse() * self._kept, units**2),
             "rcond": self.pixel_data(
@@ -72,7 +78,6 @@ class Products:
 def read_sky(data: Any, key: str, mapping: Mapping) -> np.ndarray:
     """The PixelData `data[key]` at this rank's hit pixels; zero where no rank has a value."""
     system, source = mapping.system, mapping.inputs.pointing
-    values = np.zeros((system.shape[0], source.nnz + 1))
     with ranks.together(system.comm):
         sky: Any = data.get(key)
         if not isinstance(sky, PixelData):
@@ -87,7 +92,4 @@ def read_sky(data: Any, key: str, mapping: Mapping) -> np.ndarray:
         rows = local_rows(sky.distribution, system.survey.index.pixels)
         given = sky.data.reshape(-1, source.nnz)[rows[rows >= 0]].astype(float)
         given[~(np.abs(given) < 1e29)] = 0.0  # NaN and healpy's UNSEEN
-        values[rows >= 0, :-1] = given * sky.units.to(mapping.inputs.units)
-        values[rows >= 0, -1] = 1.0
-    system.exchange.sum(values)
-    return values[:, :-1] / np.maximum(values[:, -1:], 1.0)
+    return system.agreed(rows >= 0, given * sky.units.to(mapping.inputs.units))

@@ -9,7 +9,7 @@ the first call stays within the group unless it needs a fact about the whole sur
 import time
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager, nullcontext
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
@@ -17,12 +17,14 @@ import numpy as np
 from .. import ranks
 from ..solve.templates import Templates
 from .bounds import wants_bounds
+from .geometry import Geometry
 from .inputs import Inputs
 from .intake import OUT_OF_CORE, Intake, Mapping, Selection, block_bytes
 from .loading import UNREADABLE_KEY, UnreadableObservation, loaded, needs_loading
 from .memory import require_memory
 from .noise import is_mixed
 from .overview import NoiseRange, find_geometry, find_noise_range
+from .pixel_mask import PixelMask
 from .progress import Progress
 from .streams import Streams
 
@@ -38,6 +40,17 @@ class TemplateSet:
     det_data: str
     skipped: dict[str, str] = field(default_factory=dict)
     seconds: float = 0.0
+    subpixel: str = "nearest"
+    """As the trait was when they were built."""
+
+    def under(self, subpixel: str) -> "TemplateSet":
+        """For "nearest" or "slope" pointing. Collective."""
+        if subpixel == "nearest":
+            return self
+        mapping = self.mapping.sloped
+        assert mapping.system.slopes is not None
+        templates = self.templates.with_slopes(mapping.system.slopes, mapping.system.exchange)
+        return replace(self, mapping=mapping, templates=templates)
 
 
 @dataclass
@@ -52,6 +65,10 @@ class Request:
     """Whether the selections depend on the focalplanes."""
     reuse: dict[str, Mapping] | None = None
     """For Monte Carlo: the surveys of the last realisation, by label; empty at the first."""
+    geometry: Geometry | None = None
+    """That of an earlier trip through the same data."""
+    bright: PixelMask | None = None
+    """Pixels to mask beside the user's."""
 
 
 class Reading:
@@ -110,6 +127,7 @@ class Reading:
                 key,
                 self.skipped,
                 self.seconds,
+                self._inputs.subpixel,
             )
             for selection, intake in self._intakes.items()
             for key, templates in intake.templates.items()
@@ -157,6 +175,7 @@ class Reading:
         request, inputs, comm = self._request, self._inputs, data.comm
         ranged = (request.levels is not None and request.peak is None) or inputs.tau == "global"
         worldwide = ranged or request.by_column or wants_bounds(inputs.pointing.beams[0].pixels)
+        worldwide |= inputs.mask_key is not None
         scope = comm.comm_group if self._piecemeal and not worldwide else comm.comm_world
         ranks.roll_call(scope, f"starting {self._name!r}")
         self._skipped |= data.get(UNREADABLE_KEY, {})
@@ -164,7 +183,11 @@ class Reading:
             if not inputs.skip_unreadable:
                 raise UnreadableObservation(name, reason)
         if not request.reuse:
-            inputs.pointing.geometry = find_geometry(data, inputs, scope)
+            inputs.pointing.geometry = request.geometry or find_geometry(data, inputs, scope)
+        inputs.mask = request.bright
+        if inputs.mask_key is not None:
+            inputs.mask = PixelMask.read(data, inputs.mask_key, inputs.pointing.geometry, scope)
+            inputs.mask.add(request.bright)
         noise = find_noise_range(data, inputs) if ranged else NoiseRange()
         self._peak = request.peak or noise.peak
         levels = request.levels(self._peak) if request.levels else []
@@ -251,5 +274,6 @@ class Reading:
             split += f", with {len(self.skipped)} observations unreadable" if self.skipped else ""
             raise ValueError(
                 f"{self._name!r} found no good sample{split}. Check the choice of detectors, the "
-                "flag masks, the view, the noise model's weights, and that a WCS covers the scan."
+                "flag masks, the view, the mask, the noise model's weights, and that a WCS covers "
+                "the scan."
             )

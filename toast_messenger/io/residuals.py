@@ -1,36 +1,107 @@
-"""d − Pm: a solved map, and its terms, taken out of the timestreams that made it."""
+"""The timestreams less a model of them: d − P m, observation by observation."""
+
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import nullcontext
+from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 
+from .. import ranks
 from ..solve.block import Block
 from ..solve.system import System
+from .blocks import unflagged
+from .inputs import Inputs
+from .loading import UnreadableObservation, loaded, needs_loading
 from .streams import Streams
 
+Choose = Callable[[Any], Sequence[str]]
+"""Gives an observation's local detectors."""
 
-class Residuals:
-    """To be called for the observations in the order they were mapped. No communication."""
+
+@dataclass
+class Residual:
+    """This rank's streams of one observation. The arrays are (detector, sample)."""
+
+    streams: Streams
+    group: ranks.Comm
+    signal: np.ndarray
+    good: np.ndarray
+    block: Block | None = None
+    """The block whose model was taken out. The rows are then its detectors."""
+
+    @property
+    def detectors(self) -> list[str]:
+        return self.streams.detectors if self.block is None else self.block.detectors
+
+
+class SolvedSky:
+    """A solved map and its terms. Collective to make."""
 
     def __init__(self, system: System, x: np.ndarray) -> None:
-        self._system, self._x = system, x
-        self._blocks = (pair for pair in enumerate(system.survey.blocks) if pair[1].detectors)
-        self._next = next(self._blocks, None)
+        self.system, self.x, self._seen = system, x, system.seen(x)
 
-    def __call__(self, streams: Streams, signal: np.ndarray, good: np.ndarray) -> None:
-        mapped = np.zeros_like(good)
-        if self._next is not None and self._next[1].observation == streams.name:
-            index, block = self._next
-            sky = self._system.sky(self._x).take(block.slots, axis=0)
-            for s, det in enumerate(block.detectors):
-                row = streams.detectors.index(det)
-                signal[row] -= self._model(index, block, sky, s)
-                mapped[row] = block.weight.good(s)
-            self._next = next(self._blocks, None)
-        good &= mapped
+    def subtract(self, index: int, block: Block, signal: np.ndarray) -> None:
+        sky, tod = self._seen.take(block.slots, axis=0), np.zeros((1, block.weight.n_fft))
+        for s, row in enumerate(signal):
+            block.pointing.gather(slice(s, s + 1), sky, tod)
+            for term, values in zip(block.terms, self.system.parts(index, self.x), strict=True):
+                if term.bridged:
+                    term.add(slice(s, s + 1), values, tod)
+            row -= tod[0, : row.size]
 
-    def _model(self, index: int, block: Block, sky: np.ndarray, s: int) -> np.ndarray:
-        rows, tod = slice(s, s + 1), np.zeros((1, block.weight.n_fft))
-        block.pointing.gather(rows, sky, tod)
-        for term, values in zip(block.terms, self._system.parts(index, self._x), strict=True):
-            if term.bridged:
-                term.add(rows, values, tod)
-        return tod[0, : block.weight.n_sample]
+
+def visit_residuals(
+    observations: Sequence[Any],
+    inputs: Inputs,
+    choose: Choose,
+    sky: SolvedSky | None,
+    act: Callable[[Any, Residual | None], None],
+) -> None:
+    """Call `act` with each observation while it is loaded, on all ranks of its group.
+
+    With no `sky`, only a plain fit of any pickup is taken out. The residual is None if the group
+    has no detector to read.
+    """
+    blocks: Iterator[tuple[int, Block]] = enumerate(sky.system.survey.blocks if sky else [])
+    waiting = next(blocks, None)
+    for ob in observations:
+        mine = None
+        if waiting is not None and waiting[1].observation == str(ob.name):
+            mine = waiting
+        try:
+            with loaded(ob) if needs_loading(ob, inputs) else nullcontext():
+                act(ob, _residual(ob, inputs, choose, sky, mine))
+        except UnreadableObservation:
+            if not inputs.skip_unreadable:
+                raise
+        if mine is not None:
+            waiting = next(blocks, None)
+
+
+def _residual(
+    ob: Any, inputs: Inputs, choose: Choose, sky: SolvedSky | None, mine: tuple[int, Block] | None
+) -> Residual | None:
+    group = ob.comm.comm_group if ranks.size(ob.comm.comm_group) > 1 else None
+    with ranks.together(group):
+        chosen = choose(ob)
+        own = Streams(ob, chosen, inputs) if chosen else None
+    if not any(ranks.everyone(group, own is not None)):
+        return None
+    streams = Streams.among(group, ob, own, inputs)
+    detectors = streams.detectors if sky is None else mine[1].detectors if mine else []
+    shape = (len(detectors), streams.timeline.size)
+    residual = Residual(streams, group, np.empty(shape), np.empty(shape, bool))
+    with ranks.together(group):
+        for s, (det, row) in enumerate(zip(detectors, residual.signal, strict=True)):
+            residual.good[s] = unflagged(streams, det)
+            residual.good[s] &= mine is None or mine[1].weight.good(s)
+            streams.read_signal(inputs.signals[0], det, residual.good[s], row)
+            for extension in inputs.extensions if sky is None else []:
+                extension.clean(streams, det, residual.good[s], row)
+        if sky is not None and mine is not None:
+            residual.block = mine[1]
+            sky.subtract(*mine, residual.signal)
+        elif sky is not None:
+            streams.detectors = []
+    return residual

@@ -84,7 +84,7 @@ class RecomputeStore:
 
     def append(self, block: Block) -> None:
         rows = range(len(block.detectors))
-        edges = [np.flatnonzero(np.diff(block.weight.good(s), prepend=False)) for s in rows]
+        edges = [np.flatnonzero(np.diff(~block.unmapped(s), prepend=False)) for s in rows]
         # A weight that needs more than gaps and spectra stays in memory.
         weight: Any = block.weight if block.terms or block.weight.coupled else None
         empty: Any = None
@@ -114,7 +114,9 @@ class RecomputeStore:
             return np.logical_xor.accumulate(changes)
 
         tally = Tally(np.zeros(streams.inputs.pointing.geometry.n_submap, bool))
-        pointing, detectors, masks = make_pointing(streams, shell.detectors, good, tally)
+        pointing, detectors, masks, _ = make_pointing(streams, shell.detectors, good, tally)
+        if shell.gains is not None:
+            pointing.scale *= shell.gains[:, None]
         weight: Weight = shell.weight or make_weight(
             streams, detectors, masks, self._lowest_tau, None
         )

@@ -8,13 +8,15 @@ import numpy as np
 from astropy import units as u
 
 from .. import ranks
+from ..solve.survey import grow
 from ..solve.templates import BINNED, Templates
 from .fingerprint import combine, difference, fingerprint
 from .intake import Mapping
 from .pixel_tables import open_table, read_maps, write_table
 from .reading import TemplateSet
 
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2
+"""Version 1 has no moments, and is for nearest-pixel pointing."""
 _INPUTS = (
     "noise_model",
     "det_mask",
@@ -25,6 +27,9 @@ _INPUTS = (
     "tau",
     "tau_key",
     "correlated",
+    "floor_spectrum",
+    "gains",
+    "mask_key",
 )
 
 
@@ -43,12 +48,16 @@ def save_templates(path: Path, given: TemplateSet, cooling: Any) -> None:
         "cooling": cooling,
         "peak": given.peak,
         "levels": list(templates.maps)[1:],
+        "subpixel": given.subpixel,
+        "moments": bool(templates.moments),
         "chi2": templates.chi2,
         "inputs": {"det_data": given.det_data} | {name: getattr(inputs, name) for name in _INPUTS},
         "skipped": given.skipped,
         "fingerprint": fingerprint(system),
     }
-    write_table(path, "templates", FORMAT_VERSION, about, system, list(templates.maps.values()))
+    moments = [half for sums in templates.moments.values() for half in np.hsplit(sums, 2)]
+    maps = [*templates.maps.values(), *moments]
+    write_table(path, "templates", FORMAT_VERSION, about, system, maps)
 
 
 def describe_templates(paths: Sequence[Path], comm: ranks.Comm) -> list[dict[str, Any]]:
@@ -75,18 +84,27 @@ def load_templates(paths: Sequence[Path], mapping: Mapping) -> TemplateSet:
     if reason := difference(combine(about["fingerprint"] for about in abouts), present):
         raise _foreign(paths, reason)
 
-    templates = Templates(set.intersection(*(set(a["levels"]) for a in abouts)), system.shape[1])
-    templates.maps = {lam: np.zeros(system.shape) for lam in templates.maps}
+    levels = set.intersection(*(set(about["levels"]) for about in abouts))
+    moments = inputs.keeps_offsets and all(about.get("moments") for about in abouts)
+    templates = Templates(levels, system.shape[1], moments)
+    for sums in (*templates.maps.values(), *templates.moments.values()):
+        grow(sums, system.shape[0])
     templates.chi2 = sum(about["chi2"] for about in abouts)
     with ranks.together(system.comm):
         for path in paths:
             with open_table(path, "templates", FORMAT_VERSION) as (about, file):
-                stored = dict(zip([BINNED, *about["levels"]], read_maps(file, system), strict=True))
+                stored, built = read_maps(file, system), [BINNED, *about["levels"]]
             for lam, sky in templates.maps.items():
-                sky += stored[lam]
+                sky += stored[built.index(lam)]
+            for lam, sums in templates.moments.items():
+                first = len(built) + 2 * about["levels"].index(lam)
+                sums += np.hstack([stored[first], stored[first + 1]])
     skipped = {name: why for about in abouts for name, why in about["skipped"].items()}
     peak = max(about["peak"] for about in abouts)
-    return TemplateSet(mapping, templates, peak, abouts[0]["inputs"]["det_data"], skipped)
+    settings = {about.get("subpixel", "nearest") for about in abouts}
+    subpixel = "slope" if "slope" in settings else min(settings)
+    det_data = abouts[0]["inputs"]["det_data"]
+    return TemplateSet(mapping, templates, peak, det_data, skipped, subpixel=subpixel)
 
 
 def _foreign(paths: Sequence[Path], reason: str) -> ValueError:

@@ -15,7 +15,7 @@ from .woodbury import Covariance, summed
 
 ROUNDS = 3
 """Each fit gives the bridges for the next, so that gaps stop looking like private noise."""
-_DISTRUST = 1e3
+OFFSET_POWER = 1e3
 """The least that D(0) exceeds the first mode by."""
 _FIRST_GUESS = Spectrum(np.array([1e-9, 0.02, 0.5]), np.array([4e14, 1.0, 1.0]))
 
@@ -96,5 +96,5 @@ def _tabulate(noise: Covariance, bins: Bins, means: np.ndarray, n_fft: int, comm
     # Means may have been removed, and the sky's with them, so even a small one is not trusted.
     # The bridges spread each offset over all streams, so all allow for the largest.
     largest = max(everyone(comm, np.max(means**2, initial=0.0)))
-    zero = _DISTRUST * private[:, 0] + n_fft * largest
+    zero = OFFSET_POWER * private[:, 0] + n_fft * largest
     return Estimate(knots / n_fft, Covariance(private, v / scale, shared), zero)

@@ -5,6 +5,7 @@ from functools import partial
 from itertools import accumulate
 
 import numpy as np
+from scipy.sparse.linalg import LinearOperator, lsqr
 
 from ..pointing.compact import Pointing
 from ..threads import run_in_order
@@ -68,6 +69,7 @@ class Pickup(Term):
             for s in range(len(self.layouts)):
                 pointing.gather(slice(s, s + 1), sky, tod)
                 factor = weight.bin_weight(s)
+                tod *= factor > 0.0
                 self.means[0, k] += factor @ tod[0] ** 2
                 self._remove(s, tod[0])
                 self.means[1, k] += factor @ tod[0] ** 2
@@ -125,6 +127,29 @@ class Pickup(Term):
     def _grams(self, weight: Weight, s: int) -> Grams:
         noise = weight.spectrum[s].astype(float) * weight.tau[s]
         return Grams.of(self.layouts[s], weight.good(s), noise, weight.tau[s], weight.n_fft)
+
+
+def remove_fit(bases: Sequence[Basis], good: np.ndarray, row: np.ndarray) -> None:
+    """Subtract the plain least-squares fit of the bases from a stream, but keep its mean.
+
+    It is iterative, since a Gram matrix would cost a trip through the stream for each function.
+    """
+    layout = Layout(list(_places(bases).items()), sum(basis.size for basis in bases))
+
+    def centred(values: np.ndarray) -> np.ndarray:
+        return (values - values.mean(where=good)) * good
+
+    def scan(a: np.ndarray) -> np.ndarray:
+        layout.add(a, values := np.zeros(row.size))
+        return centred(values)
+
+    def project(values: np.ndarray) -> np.ndarray:
+        layout.project(centred(values), a := np.empty(layout.size))
+        return a
+
+    if layout.size:
+        matrix = LinearOperator((row.size, layout.size), scan, project, dtype=float)
+        row -= scan(lsqr(matrix, centred(row), atol=1e-7, btol=1e-9)[0])
 
 
 def _places(bases: Sequence[Basis]) -> dict[Basis, slice]:

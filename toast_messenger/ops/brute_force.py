@@ -10,7 +10,9 @@ from ..io.memory import require_memory
 from ..io.products import Products
 from ..io.progress import Progress
 from ..io.reading import Request
-from ..solve import brute_force
+from ..run import subpixel
+from ..solve import brute_force, plan
+from ..solve.masked import whole_sky
 from .base.signals import SignalOperator
 from .base.strict import Amount
 
@@ -40,6 +42,7 @@ class BruteForceMapMaker(SignalOperator):
     @function_timer
     def _finalize(self, data: Any, **kwargs: Any) -> None:
         (given,) = self._close(data).finish(data).values()
+        given = given.under(subpixel.choose([given], self.subpixel, plan.Options())[0])
         system = given.mapping.system
         numbering = brute_force.Numbering(system)
         with ranks.together(system.comm):
@@ -54,7 +57,8 @@ class BruteForceMapMaker(SignalOperator):
                 system, given.templates, numbering, self.eigenvalue_threshold, progress.step
             )
         products = Products(given.mapping, self.map_rcond_threshold)
-        data[f"{self.name}_map"] = products.sky(solution.sky[numbering.rows])
+        sky = whole_sky(system, given.templates, solution.unknowns[numbering.local])
+        data[f"{self.name}_map"] = products.sky(sky)
         data[f"{self.name}_solution"] = solution
 
     def _provides(self) -> dict[str, list[str]]:

@@ -59,11 +59,12 @@ class MessengerMapMaker(SplitOperator, RoundsOperator, ChangeoverOperator):
 
     @function_timer
     def _finalize(self, data: Any, **kwargs: Any) -> None:
-        reading = self._close(data)
-        sets = reading.finish(data)
+        learned = None if self.noise_estimator is None else self._learn(data)
+        sets = self._close(data).finish(data) if learned is None else learned.sets
         if self.mc_mode:
-            self._kept = (self._signature(), reading.mappings)
-        self._solve_all(data, {self._map_name(*key): given for key, given in sets.items()})
+            self._kept = (self._signature(), {key[0]: s.mapping for key, s in sets.items()})
+        named = {self._map_name(*key): given for key, given in sets.items()}
+        self._solve_all(data, named, self.subpixel, learned)
 
     def _map_name(self, label: str, key: str) -> str:
         return "_".join(filter(None, [self.name, label, "" if key == self.det_data else key]))
@@ -78,4 +79,6 @@ class MessengerMapMaker(SplitOperator, RoundsOperator, ChangeoverOperator):
         names = [self._map_name(label, key) for label in labels for key in self._signals()]
         provided = self._term_products(names)
         provided["global"] += [key for name in names for key in self._product_keys(name)]
+        if self.noise_estimator is not None:
+            provided["global"] += [f"{name}_bright" for name in names]
         return provided

@@ -50,7 +50,7 @@ class SolveTemplates(ReadingOperator, SolvingOperator):
                     f"{self.name!r}: the data has no templates {self.templates!r}. Apply "
                     "BuildTemplates first; it leaves them under `{name}_templates`."
                 )
-        self._solve_all(data, {self.name: given})
+        self._solve_all(data, {self.name: given}, self.subpixel)
 
     def _paths(self) -> list[Path]:
         return [Path(path) for path in self.template_files]

@@ -16,7 +16,10 @@ Component = tuple[np.ndarray, np.ndarray]
 
 @dataclass
 class Pointing:
-    """P, at 4 + 4·nnz bytes for each sample and component.
+    """P, at 4 + 4·nnz bytes for each sample and component, and 4 more with offsets.
+
+    Its maps have a column for each Stokes parameter. With offsets they may have two more sets
+    of columns, for the slopes in x and in y.
 
     Weights are fixed-point: 32 bits then resolve 5e-10 of the largest, where a float32 would
     resolve 6e-8, and poorly conditioned pixels amplify that error. A flagged sample has weight
@@ -33,6 +36,8 @@ class Pointing:
     """(stream, component): the value of one unit of `weights`."""
     split: np.ndarray | None = None
     """T_c / T for each component; by default, each sample's shares follow its weights' sizes."""
+    offsets: np.ndarray | None = None
+    """int16 (stream, sample, 2): where each sample lies in its pixel, for a single component."""
 
     @property
     def n_component(self) -> int:
@@ -47,6 +52,9 @@ class Pointing:
         n_sample = self.pixel.shape[2]
         tod[:, n_sample:] = 0.0
         for row, s in zip(tod, range(rows.start, rows.stop), strict=True):
+            if sky.shape[1] > self.nnz:
+                kernels.gather_slopes(*self._sloped(s), sky.ravel(), row, (0,) * self.nnz)
+                continue
             kernels.gather(self.pixel[s, 0], self.weights[s, 0], self.scale[s, 0], sky, row)
             for c in range(1, self.n_component):
                 part = scratch("component", (n_sample,))
@@ -56,6 +64,9 @@ class Pointing:
     def scatter(self, rows: slice, tod: np.ndarray, sky: np.ndarray) -> None:
         """sky += Pᵀ tod for the streams `rows`."""
         for row, s in zip(tod, range(rows.start, rows.stop), strict=True):
+            if sky.shape[1] > self.nnz:
+                kernels.scatter_slopes(*self._sloped(s), row, sky.ravel(), (0,) * self.nnz)
+                continue
             for c in range(self.n_component):
                 kernels.scatter(self.pixel[s, c], self.weights[s, c], self.scale[s, c], row, sky)
 
@@ -73,6 +84,22 @@ class Pointing:
         for pixel in self.pixel[s]:
             kernels.count_hits(pixel, good, hits)
 
+    def add_offsets(self, s: int, good: np.ndarray, sums: np.ndarray) -> None:
+        """Add up the offsets of stream s's good samples in each pixel."""
+        if self.offsets is not None:
+            kernels.sum_offsets(self.pixel[s, 0], self.offsets[s], good, sums)
+
+    def intensity_response(self) -> np.ndarray:
+        """Each stream's response to a constant I; one if I is not mapped."""
+        if self.nnz == 2:
+            return np.ones(len(self.pixel))
+        responses = np.zeros(len(self.pixel))
+        for s, weights in enumerate(self.weights):
+            first = np.argmax(weights[0].ravel() != 0) // self.nnz
+            parts = self.scale[s] * weights[:, first, 0]
+            responses[s] = parts.sum() * (abs(parts.sum()) > 1e-6 * np.abs(parts).sum())
+        return responses
+
     def sees_mean(self) -> bool:
         """Whether a constant in the first Stokes parameter reaches any timestream."""
         if self.n_component == 1:
@@ -81,6 +108,10 @@ class Pointing:
             np.abs(scale @ weights[..., 0]).max() > scale.sum()
             for scale, weights in zip(self.scale, self.weights, strict=True)
         )
+
+    def _sloped(self, s: int) -> tuple[np.ndarray, np.ndarray, np.ndarray, float]:
+        assert self.offsets is not None
+        return self.pixel[s, 0], self.weights[s].ravel(), self.offsets[s].ravel(), self.scale[s, 0]
 
     def _inverse_shares(self, s: int) -> np.ndarray:
         if self.split is not None:
@@ -97,9 +128,12 @@ class PointingBuilder:
         self._pixel = np.empty((n_stream, n_component, n_sample), np.uint32)
         self._weights = np.zeros((n_stream, n_component, n_sample, nnz), np.int32)
         self._scale = np.empty((n_stream, n_component))
+        self._offsets: np.ndarray | None = None
         self._count = 0
 
-    def add(self, components: Sequence[Component], good: np.ndarray) -> None:
+    def add(
+        self, components: Sequence[Component], good: np.ndarray, offsets: np.ndarray | None = None
+    ) -> None:
         """Append a stream. Its good samples need pixels on the map and finite weights."""
         s, nnz = self._count, self._weights.shape[3]
         spans = nnz * np.flatnonzero(np.diff(good, prepend=False, append=False)).reshape(-1, 2)
@@ -111,9 +145,15 @@ class PointingBuilder:
             self._scale[s, c] = math.ldexp(1.0, math.frexp(largest * 1.001)[1] - 31)
             kernels.quantize(weights, spans, self._scale[s, c], self._weights[s, c].ravel())
             self._index.add(np.where(good, pixels, np.int64(-1)), self._pixel[s, c])
+        if offsets is not None:
+            if self._offsets is None:
+                self._offsets = np.empty((len(self._pixel), *offsets.shape), np.int16)
+            self._offsets[s] = offsets
         self._count += 1
 
     def finish(self, split: np.ndarray | None = None) -> Pointing:
         used = slice(self._count)
         pixels = self._index.pixels.copy()
-        return Pointing(pixels, self._pixel[used], self._weights[used], self._scale[used], split)
+        offsets = None if self._offsets is None else self._offsets[used]
+        arrays = self._pixel[used], self._weights[used], self._scale[used]
+        return Pointing(pixels, *arrays, split, offsets)

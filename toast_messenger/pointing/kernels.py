@@ -8,6 +8,8 @@ from numba import njit
 
 _FAST = {"contract", "nsz"}
 _LANES = 4
+OFFSET_UNIT = 2.0**-14
+"""The pixels in one unit of a sample's int16 offset from its pixel's centre."""
 
 
 @njit(inline="always")
@@ -77,6 +79,59 @@ def scatter(
         _scatter(pixel, weights.ravel(), scale, tod, sky.ravel(), 2)
     else:
         _scatter(pixel, weights.ravel(), scale, tod, sky.ravel(), 1)
+
+
+@njit(cache=True, nogil=True, fastmath=_FAST)
+def gather_slopes(
+    pixel: np.ndarray,
+    weights: np.ndarray,
+    offsets: np.ndarray,
+    scale: float,
+    wide: np.ndarray,
+    tod: np.ndarray,
+    stokes: tuple[int, ...],
+) -> None:
+    """tod = P wide, for a flat map that holds each pixel's values and its slopes in x and y."""
+    n = len(stokes)
+    for i in range(pixel.size):
+        at, value, x, y = np.uint64(pixel[i]) * np.uint64(3 * n), 0.0, 0.0, 0.0
+        for k in range(n):
+            weight = np.float64(weights[np.uint64(i * n + k)])
+            value += weight * wide[at + np.uint64(k)]
+            x += weight * wide[at + np.uint64(n + k)]
+            y += weight * wide[at + np.uint64(2 * n + k)]
+        slope = offsets[np.uint64(2 * i)] * x + offsets[np.uint64(2 * i + 1)] * y
+        tod[i] = scale * (value + OFFSET_UNIT * slope)
+
+
+@njit(cache=True, nogil=True, fastmath=_FAST)
+def scatter_slopes(
+    pixel: np.ndarray,
+    weights: np.ndarray,
+    offsets: np.ndarray,
+    scale: float,
+    tod: np.ndarray,
+    wide: np.ndarray,
+    stokes: tuple[int, ...],
+) -> None:
+    """wide += Pᵀ tod."""
+    n = len(stokes)
+    for i in range(pixel.size):
+        at, value = np.uint64(pixel[i]) * np.uint64(3 * n), scale * tod[i]
+        x, y = OFFSET_UNIT * offsets[np.uint64(2 * i)], OFFSET_UNIT * offsets[np.uint64(2 * i + 1)]
+        for k in range(n):
+            weighted = weights[np.uint64(i * n + k)] * value
+            wide[at + np.uint64(k)] += weighted
+            wide[at + np.uint64(n + k)] += weighted * x
+            wide[at + np.uint64(2 * n + k)] += weighted * y
+
+
+@njit(cache=True, nogil=True)
+def sum_offsets(pixel: np.ndarray, offsets: np.ndarray, good: np.ndarray, sums: np.ndarray) -> None:
+    for i in range(pixel.size):
+        if good[i]:
+            sums[pixel[i], 0] += OFFSET_UNIT * offsets[i, 0]
+            sums[pixel[i], 1] += OFFSET_UNIT * offsets[i, 1]
 
 
 @njit(inline="always")

@@ -10,6 +10,7 @@ import numpy as np
 from ..noise.weight import Term, Weight
 from ..pointing.compact import Pointing
 from ..threads import run_in_order, scratch, split_rows
+from .exchange import add_rows
 
 T = TypeVar("T")
 
@@ -25,6 +26,10 @@ class Block:
     terms: list[Term] = field(default_factory=list)
     slots: np.ndarray = field(default_factory=lambda: np.empty(0, np.uint32))
     """Where each of `pointing.pixels` lies in the rank's maps. `Survey.add` sets it."""
+    masked: list[np.ndarray] = field(default_factory=list)
+    """Each stream's samples in masked pixels, which are gaps to the weight; or an empty list."""
+    gains: np.ndarray | None = None
+    """The factors by which the streams' pointing was scaled, to calibrate them."""
 
     def at(self, lam: float) -> "Block":
         """The block to use at a cooling level: this one, unless its gaps are filled otherwise."""
@@ -56,6 +61,20 @@ class Block:
         for term, values in self._terms(a, bridged=True):
             term.project(rows, tod, values)
         self.pointing.scatter(rows, tod, sky)
+
+    def unmapped(self, s: int) -> np.ndarray:
+        """Stream s's samples that go into no pixel."""
+        flagged = ~self.weight.good(s)
+        if self.masked:
+            flagged[self.masked[s]] = False
+        return flagged
+
+    def bin_masked(self, s: int, row: np.ndarray, sky: np.ndarray) -> None:
+        """sky += PᵀT⁻¹ row, over the masked samples of stream s."""
+        if self.masked and (at := self.masked[s]).size:
+            values = row[at] * (self.pointing.scale[s, 0] / self.weight.tau[s])
+            weighted = self.pointing.weights[s, 0, at] * values[:, None]
+            add_rows(sky, self.pointing.pixel[s, 0, at], weighted)
 
     def _terms(self, a: Sequence[np.ndarray], bridged: bool) -> list[tuple[Term, np.ndarray]]:
         return [pair for pair in zip(self.terms, a, strict=True) if pair[0].bridged == bridged]

@@ -32,6 +32,8 @@ class DenseSolution:
     sky: np.ndarray
     """(pixel, Stokes): the solution."""
     chi2: float
+    unknowns: np.ndarray
+    """The map, flattened, and then any extra unknowns."""
 
 
 class Numbering:
@@ -70,7 +72,8 @@ def solve(
         row[:] = numbering.whole(system.apply((numbering.local == j).astype(float)))
         tick()
     b = numbering.whole(templates.vector(1.0))
-    a, b, explained = _marginalise(0.5 * (a + a.T), b, numbering.n_map)
+    b[~a.any(axis=0)] = 0.0  # masked pixels
+    a, b, explained, extras = _marginalise(0.5 * (a + a.T), b, numbering.n_map)
     values, vectors = np.linalg.eigh(a)
     values, modes = values[::-1], vectors.T[::-1]
     rank = int(np.count_nonzero(values > rcond * values[0]))
@@ -78,15 +81,23 @@ def solve(
     sky, shape = covariance @ b, (numbering.pixels.size, system.shape[1])
     chi2 = templates.chi2 - explained - float(2.0 * b @ sky - sky @ a @ sky)
     modes = modes.reshape(-1, *shape)
+    unknowns = np.append(sky, extras @ np.append(-sky, 1.0))
     return DenseSolution(
-        numbering.pixels, a, values, modes, rank, covariance, sky.reshape(shape), chi2
+        numbering.pixels, a, values, modes, rank, covariance, sky.reshape(shape), chi2, unknowns
     )
 
 
-def _marginalise(a: np.ndarray, b: np.ndarray, n: int) -> tuple[np.ndarray, np.ndarray, float]:
-    """The system for the first n unknowns, and the χ² that the others explain by themselves."""
+def _marginalise(
+    a: np.ndarray, b: np.ndarray, n: int
+) -> tuple[np.ndarray, np.ndarray, float, np.ndarray]:
+    """The system for the first n unknowns, x, and the χ² that the others explain by themselves.
+
+    The others are the last result times (−x, 1).
+    """
     if n == len(b):
-        return a, b, 0.0
+        return a, b, 0.0, np.zeros((0, n + 1))
     inverse = np.linalg.pinv(a[n:, n:], 1e-13, hermitian=True)
     coupling = a[:n, n:] @ inverse
-    return a[:n, :n] - coupling @ a[n:, :n], b[:n] - coupling @ b[n:], b[n:] @ inverse @ b[n:]
+    alone = inverse @ b[n:]
+    reduced = a[:n, :n] - coupling @ a[n:, :n], b[:n] - coupling @ b[n:]
+    return *reduced, b[n:] @ alone, np.column_stack([coupling.T, alone])

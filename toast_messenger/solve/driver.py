@@ -35,7 +35,7 @@ def first_state(solver: Solver, problem: Problem, sky: np.ndarray | None = None)
             if solver is Solver.PCG
             else binned_map(system, problem.templates)
         )
-    system.sky(x)[:] = sky
+    system.sky(x)[:] = sky * system.binning.solved.any(axis=1, keepdims=True)  # no masked pixels
     return State(x)
 
 

@@ -19,7 +19,7 @@ from ..noise.composite import CompositeNoise
 from .block import Block
 from .pixel_blocks import PixelBlocks
 from .state import Problem, State
-from .sweeps import noise_parts, sweep
+from .sweeps import noise_parts, own_sweep, sweep
 from .system import System
 
 THETA = 0.4
@@ -59,7 +59,8 @@ class Fields:
         if lam != self._lam:
             self._lam, self._lags = lam, {}
         r = state.r + self._pull(state.r)
-        blocks = system.step_blocks if system.prior else system.binning  # a regulariser needs room
+        roomy = system.prior or system.slopes  # either can take A above M
+        blocks = system.step_blocks if roomy else system.binning
         binned = np.where(self._deltas, 0.0, THETA * binning_step(system, r, blocks))
         delta = self._diagonal * r
         # G moves with the map, but t₁ must not.
@@ -83,16 +84,18 @@ class Fields:
                 term.swap_gaps(rows, values, tod)
             block.project(rows, tod, sky, self._system.parts(index, change))
 
-        self._system.sky(change)[:] = sweep(self._system, work)
+        system = self._system
+        width = system.shape[1] * (1 if system.slopes is None else 3)
+        system.sky(change)[:] = system.collect(own_sweep(system, work, width))
         return np.where(self._deltas, -once, change)
 
     def _push(self, binned: np.ndarray, delta: np.ndarray) -> np.ndarray:
         """Find the lag after these steps of m and δ. Returns how far the bridges moved."""
-        system, moved = self._system, np.zeros_like(delta)
+        system, moved, seen = self._system, np.zeros_like(delta), self._system.seen(binned)
 
         def work(index: int, block: Block, rows: slice, _: np.ndarray) -> None:
             tod, lag = block.buffer(rows), self._lag(index, block, rows)
-            sky = system.sky(binned).take(block.slots, axis=0)
+            sky = seen.take(block.slots, axis=0)
             block.model(rows, sky, system.parts(index, binned), tod)
             for term, values in noise_parts(self._system, index, moved):
                 term.swap_gaps(rows, values, tod)

@@ -31,5 +31,6 @@ def add_guesses(
             tod = np.zeros((1, weight.n_sample))
             term.add(slice(s, s + 1), guess, tod)
             block.pointing.scatter(slice(s, s + 1), tod * weight.bin_weight(s), sky)
+            block.bin_masked(s, tod[0], sky)
         add_rows(binned, block.slots, -sky)
     return chi2

@@ -119,6 +119,7 @@ def _mean_mode(system: System, unit: np.ndarray) -> np.ndarray:
 
 def _scan(block: Block, sky: np.ndarray, s: int, out: np.ndarray) -> None:
     block.pointing.gather(slice(s, s + 1), sky, out[None])
+    out *= block.weight.good(s)
 
 
 class _LoudPixels:

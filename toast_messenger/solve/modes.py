@@ -37,7 +37,7 @@ def chi2_per_mode(
 ) -> Iterator[np.ndarray]:
     """Re(r_k* (N⁻¹r)_k) for k ≥ 1, for each stream of `rows`. It is |r_k|² / N_k if N is diagonal.
 
-    `signal` has a row for each of those streams, and `sky` one for each of the rank's pixels.
+    `signal` has a row for each of those streams, and `sky` is as from `System.seen`.
     """
     weight, sky = block.weight, sky.take(block.slots, axis=0)
     for batch in weight.batches(rows):

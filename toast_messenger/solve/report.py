@@ -5,7 +5,7 @@ import math
 from dataclasses import asdict, dataclass, field
 from typing import Any
 
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2
 
 
 @dataclass
@@ -15,7 +15,7 @@ class Report:
     converged: bool
     """Whether `error` reached `tolerance`."""
     outcome: str
-    """converged, iter_max, stagnated, diverged or stopped."""
+    """converged, iter_max, stagnated, diverged, stopped, or blank if no pixel could be mapped."""
     solver: str
     """As the trait."""
     preconditioner: str
@@ -47,9 +47,23 @@ class Report:
     unconstrained: list[str] = field(default_factory=list)
     """Modes that the data cannot measure, and that are set to zero."""
     timings: dict[str, float] = field(default_factory=dict)
-    """Seconds spent on templates, preconditioner, iterations, products and writing."""
+    """Seconds spent on noise, templates, preconditioner, iterations, products and writing."""
     warnings: list[str] = field(default_factory=list)
     """The text of each warning that was raised."""
+    subpixel: str = "nearest"
+    """The pointing that was used: nearest or slope."""
+    transfer: dict[str, list[float]] = field(default_factory=dict)
+    """An estimate of the share of a smooth sky that the map keeps, for each wavelength_arcmin:
+    kept allows for the gain errors that the shared noise implies, kept_if_calibrated does not."""
+    gains: dict[str, float] = field(default_factory=dict)
+    """With gains="common_mode", the factor found for each `observation/detector`, by which its
+    data is in effect divided; NaN if there was none."""
+    noise_rounds: int = 0
+    """How often the noise was estimated."""
+    bright_pixels: int = 0
+    """The pixels that the noise rounds masked, as in `{name}_bright`."""
+    glitch_samples: int = 0
+    """The samples that the noise rounds cut as glitches, with their margins."""
 
     @property
     def chi2_per_dof(self) -> float:
@@ -63,10 +77,14 @@ class Report:
 
     def __str__(self) -> str:
         verdict = "converged" if self.converged else f"NOT converged ({self.outcome})"
+        pairs = zip(
+            *(self.transfer.get(key, []) for key in ("kept", "wavelength_arcmin")), strict=True
+        )
+        kept = ", ".join(f"{share:.0%} at {arcmin:.3g}′" for share, arcmin in pairs)
         return (
             f"{verdict} after {self.passes} passes of the {self.solver} solver: "
             f"error {self.error:.2g} of the noise, chi2/dof {self.chi2_per_dof:.4g}"
-        )
+        ) + (kept and f". With {self.subpixel} pointing it should keep of a smooth sky {kept}")
 
 
 def _finite(value: Any) -> Any:

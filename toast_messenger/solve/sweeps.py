@@ -15,6 +15,15 @@ def sweep(
     system: System, work: Callable[[int, Block, slice, np.ndarray], None], width: int | None = None
 ) -> np.ndarray:
     """Call work(index, block, rows, sky) on all batches, and sum the ranks' sky. Collective."""
+    total = own_sweep(system, work, width)
+    system.exchange.sum(total)
+    return total
+
+
+def own_sweep(
+    system: System, work: Callable[[int, Block, slice, np.ndarray], None], width: int | None = None
+) -> np.ndarray:
+    """The same, with this rank's sky alone."""
     total = np.zeros((system.shape[0], width or system.shape[1]))
 
     def batches(index: int, block: Block, rows: slice) -> tuple[np.ndarray, np.ndarray]:
@@ -26,7 +35,6 @@ def sweep(
     with ranks.together(system.comm):
         for slots, sky in over_streams(system.survey.blocks, batches, system.survey.threads):
             add_rows(total, slots, sky)
-    system.exchange.sum(total)
     return total
 
 

@@ -1,5 +1,6 @@
 """The one linear system, A(λ) x = b(λ), with A(λ) = PᵀGᵀW(λ)GP."""
 
+import copy
 from collections.abc import Callable, Iterator
 from functools import cached_property
 
@@ -8,9 +9,11 @@ from numba import njit
 
 from .. import ranks
 from ..noise.weight import Term
+from ..pointing.lattice import Lattice
 from .block import Block, over_streams
 from .exchange import Exchange, add_rows
 from .pixel_blocks import PixelBlocks
+from .slopes import Slopes
 from .survey import Survey
 
 Prior = Callable[[np.ndarray, float], np.ndarray]
@@ -35,9 +38,15 @@ class System:
             edges = np.cumsum([self.size, *(term.size for term in terms)])
             self._places.append([slice(*pair) for pair in zip(edges, edges[1:], strict=False)])
             self.size = int(edges[-1])
-        for array in (survey.hits, survey.binning, survey.white):
+        for array in survey.sums:
             exchange.sum(array)
         self.binning = PixelBlocks(survey.binning, survey.nnz)
+        self.slopes: Slopes | None = None
+        """None for a sky that is constant within pixels."""
+        self.masked = None
+        """M of the masked pixels, if any rank has some. They are no unknowns of this system."""
+        if any(ranks.everyone(comm, bool(survey.masked.any()))):
+            self.masked = PixelBlocks(survey.masked, survey.nnz)
         self.peak = max(ranks.everyone(comm, survey.peak))
         """An upper bound on the eigenvalues of T⁻¹N."""
         self.sees_mean = any(ranks.everyone(comm, survey.sees_mean))
@@ -47,6 +56,32 @@ class System:
         """The number of map values that are solved for, on all ranks."""
         n_free = sum(term.n_free for term, _ in self.terms())
         self.dof = ranks.total(comm, survey.n_good - n_free) - self.n_unknown
+
+    def with_slopes(self, lattice: Lattice) -> "System":
+        """The system of the same survey under slope pointing. Its blocks must have offsets."""
+        survey, other = self.survey, copy.copy(self)
+        vars(other).pop("step_blocks", None)
+        centroids = survey.offsets / np.maximum(survey.hits, 1.0)
+        other.slopes = Slopes(lattice, survey.index.pixels, self.binning, centroids, self.exchange)
+        return other
+
+    def seen(self, x: np.ndarray) -> np.ndarray:
+        """The map in x as the blocks' pointing reads it: with its slopes, if those are modelled."""
+        return self.sky(x) if self.slopes is None else self.slopes.apply(self.sky(x))
+
+    def collect(self, sums: np.ndarray) -> np.ndarray:
+        """The transpose of `seen`, summed over the ranks. It may overwrite this rank's `sums`."""
+        if self.slopes is not None and sums.shape[1] > self.shape[1]:
+            return self.slopes.transpose(sums)
+        self.exchange.sum(sums)
+        return sums
+
+    def agreed(self, rows: np.ndarray, values: np.ndarray) -> np.ndarray:
+        """A map from the values that ranks know at some of their rows; zero where none does."""
+        sums = np.zeros((self.shape[0], self.shape[1] + 1))
+        sums[rows, :-1], sums[rows, -1] = values, 1.0
+        self.exchange.sum(sums)
+        return sums[:, :-1] / np.maximum(sums[:, -1:], 1.0)
 
     def sky(self, x: np.ndarray) -> np.ndarray:
         """A view of the map in x."""
@@ -76,10 +111,22 @@ class System:
         self, x: np.ndarray, lam: float, wanted: bool = True
     ) -> tuple[np.ndarray, float]:
         """A(λ) x and, in the same pass, xᵀA(1)x, which gives the true χ² at any λ."""
-        out, power = np.zeros(self.size), 0.0
+        seen, out = self.seen(x), np.zeros(self.size)
+        sums, power = self.trip(seen, x, lam, out, wanted)
+        with ranks.together(self.comm):
+            self._add_priors(x, lam, out)
+        sums[:, : self.shape[1]] += self.sky(out)
+        self.sky(out)[:] = self.collect(sums)
+        return out, ranks.total(self.comm, power + self._prior_power(x)) if wanted else 0.0
+
+    def trip(
+        self, seen: np.ndarray, x: np.ndarray, lam: float, out: np.ndarray, wanted: bool = False
+    ) -> tuple[np.ndarray, float]:
+        """This rank's part of a pass, with no priors. The terms' part goes from x to `out`."""
+        sums, power = np.zeros_like(seen), 0.0
 
         def work(index: int, block: Block, rows: slice) -> tuple[np.ndarray, np.ndarray, float]:
-            sky, result, power = self.sky(x).take(block.slots, axis=0), block.zero_map(), 0.0
+            sky, result, power = seen.take(block.slots, axis=0), block.zero_map(seen.shape[1]), 0.0
             cooled, a = block.at(lam), self.parts(index, x)
             for batch in block.weight.batches(rows):
                 tod = block.buffer(batch)
@@ -96,11 +143,9 @@ class System:
 
         with ranks.together(self.comm):
             for slots, result, part in over_streams(self.survey.blocks, work, self.survey.threads):
-                add_rows(self.sky(out), slots, result)
+                add_rows(sums, slots, result)
                 power += part
-            self._add_priors(x, lam, out)
-        self.exchange.sum(self.sky(out))
-        return out, ranks.total(self.comm, power + self._prior_power(x)) if wanted else 0.0
+        return sums, power
 
     def precondition(
         self, r: np.ndarray, lam: float, on_map: Callable[[np.ndarray], np.ndarray]
@@ -129,6 +174,8 @@ class System:
             for slots, part in over_streams(self.survey.blocks, work, self.survey.threads):
                 add_rows(packed, slots, part)
         self.exchange.sum(packed)
+        if self.slopes is not None:
+            packed = self.slopes.step_blocks(packed)
         return PixelBlocks(packed, self.shape[1])
 
     def _add_priors(self, x: np.ndarray, lam: float, out: np.ndarray) -> None:

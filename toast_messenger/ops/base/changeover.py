@@ -17,7 +17,6 @@ _NO_EFFECT = {
 }
 _ONLY_IF_OFF = {
     "map_binning": "There is one solve: give the final map's BinMap as binning.",
-    "mask": "Flag those samples with toast.ops.ScanMask, or keep the pixels in the map.",
     "overwrite_cleaned": "No cleaned timestream is made; gap_filled saves a gap-filled one.",
     "save_cleaned": "No cleaned timestream is made; gap_filled saves a gap-filled one.",
 }

@@ -39,6 +39,25 @@ class ReadingOperator(FlagOperator):
     noise_model = Unicode(defaults.noise_model, help="Observation key of the noise model")
     det_data_units = Unit(defaults.det_data_units, help="Units of the maps")
     pattern = Unicode(None, allow_none=True, help="Map only detectors whose names match this regex")
+    subpixel = Choice(
+        "auto",
+        "slope",
+        "nearest",
+        help="The sky within a pixel: 'nearest' for constant, 'slope' for a plane. 'auto' is "
+        "nearest with a given noise model, and slope with one that EstimateNoise learned unless "
+        "the data were scanned from these very pixels",
+    )
+    gains = Choice(
+        "none",
+        "common_mode",
+        help="'common_mode' calibrates the detectors against each other on their shared noise",
+    )
+    mask = Unicode(
+        None,
+        allow_none=True,
+        help="Data key of a map that is not zero in pixels whose samples are not to steer the "
+        "correlated noise. Those pixels are still mapped",
+    )
     tau = Choice(
         "detector", "global", help="'detector' for each stream's own τ, or 'global' for their least"
     )
@@ -163,12 +182,18 @@ class ReadingOperator(FlagOperator):
                 raise ValueError(
                     f"{self.name!r} does not run binning.pre_process. Apply it first, and unset it."
                 )
-            same = ["noise_model", *FLAG_TRAITS]
+            if self.composite is not None and (self.subpixel == "slope" or self.mask is not None):
+                raise ValueError(
+                    f'{self.name!r}: subpixel="slope" and mask are for a single beam. Unset them, '
+                    "or give pixel_pointing and stokes_weights in place of composite."
+                )
+            same = ["noise_model", "subpixel", "gains", *FLAG_TRAITS]
             same += ["times", "tau", "tau_key", "floor_spectrum", "pointing_cache", "scratch_dir"]
             return Inputs(
                 self._pointing(),
                 signals,
                 self._setting("det_data_units"),
+                mask_key=self.mask,
                 correlated=self.correlated_noise,
                 skip_unreadable=self.unreadable == "skip",
                 extensions=self._extensions(),
@@ -194,5 +219,6 @@ class ReadingOperator(FlagOperator):
             "shared": shared + [key for e in extensions for key in e.shared_keys],
             "detdata": detdata + [key for e in extensions for key in e.detdata_keys],
             "intervals": source.views,
+            "global": [self.mask],
         }
         return {kind: sorted({key for key in keys if key}) for kind, keys in needs.items()}

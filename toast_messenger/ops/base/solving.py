@@ -2,22 +2,22 @@
 
 import time
 from dataclasses import dataclass
-from functools import partial
 from typing import Any
 
 from toast.traits import Callable, Unicode
 from toast.utils import Logger
 
 from ... import ranks
-from ...io import findings
 from ...io.checkpoint import Checkpoint
 from ...io.products import Products, read_sky
 from ...io.progress import Progress, warn
 from ...io.reading import TemplateSet
-from ...io.z_order import z_order
+from ...run import findings, subpixel
+from ...run.rounds import Learned, carried
 from ...solve import driver, plan
 from ...solve.cooling import Cooling
 from ...solve.driver import Solver
+from ...solve.masked import whole_sky
 from ...solve.report import Report
 from ...solve.state import Outcome, Problem, State
 from .strict import Amount, Choice, Count, Schedule
@@ -91,13 +91,29 @@ class SolvingOperator(WritingOperator):
             budget=1e9 * self.preconditioner_memory,
         )
 
-    def _solve_all(self, data: Any, sets: dict[str, TemplateSet]) -> None:
+    def _solve_all(
+        self, data: Any, sets: dict[str, TemplateSet], wanted: str, learned: Learned | None = None
+    ) -> None:
         """Solve each for the products `{name}_*`. No failed write stops a later solve."""
         failure: OSError | None = None
         reports, finished = [], []
-        for name, templates in sets.items():
-            checkpoint = self._checkpoint(name, templates)
-            reports.append(self._solve(data, name, templates, checkpoint))
+        first = next(iter(sets.values()))
+        primary = [given for given in sets.values() if given.det_data == first.det_data]
+        chosen = learned.subpixel if learned and learned.sky else wanted
+        kind, _ = subpixel.choose(primary, chosen, self._options())
+        for name, given in sets.items():
+            given = given.under(kind)
+            checkpoint = self._checkpoint(name, given)
+            start = None
+            if (
+                learned
+                and learned.sky
+                and len(primary) == 1
+                and sets[name] is first
+                and self.solver == "accelerated"
+            ):
+                start = carried(learned.sky, given.mapping.system)
+            reports.append(self._solve(data, name, given, checkpoint, start, wanted, learned))
             Logger.get().info_rank(f"{name}: {reports[-1]}", comm=data.comm.comm_world)
             try:
                 self._write(data, name)
@@ -120,18 +136,18 @@ class SolvingOperator(WritingOperator):
         return Checkpoint(self._path(name, "checkpoint.h5"), given.mapping, self.solver)
 
     def _solve(
-        self, data: Any, name: str, given: TemplateSet, checkpoint: Checkpoint | None
+        self,
+        data: Any,
+        name: str,
+        given: TemplateSet,
+        checkpoint: Checkpoint | None,
+        start: Any,
+        wanted: str,
+        learned: Learned | None,
     ) -> Report:
         mapping, options, clock = given.mapping, self._options(), [time.perf_counter()]
-        start = None if self.start_map is None else read_sky(data, self.start_map, mapping)
-        problem = plan.make_problem(
-            mapping.system,
-            given.templates,
-            options,
-            given.peak,
-            mapping.preconditioners,
-            partial(z_order, mapping.inputs.pointing.geometry),
-        )
+        start = start if self.start_map is None else read_sky(data, self.start_map, mapping)
+        problem = subpixel.problem_of(given, options)
         products = Products(mapping, self.map_rcond_threshold)
         state = checkpoint.load(problem) if checkpoint else None
         state = state or driver.first_state(options.solver, problem, start)
@@ -150,12 +166,15 @@ class SolvingOperator(WritingOperator):
 
             driver.run(options.solver, problem, state, observe)
         clock.append(time.perf_counter())
-        sky = problem.system.sky(state.x)
+        sky = whole_sky(problem.system, given.templates, state.x)
         for suffix, product in products.all(sky, given.templates, self._extra_products()).items():
             data[f"{name}_{suffix}"] = product
         report = findings.make_report(self.solver, problem, state, given, products)
+        findings.add_transfer(report, given, state, wanted)
+        if learned is not None:
+            data[f"{name}_bright"] = findings.add_rounds(report, learned, given, products)
         report.warnings += checkpoint.warnings if checkpoint else []
-        report.timings = {
+        report.timings |= {
             "templates": given.seconds,
             "preconditioner": clock[1] - clock[0],
             "iterations": clock[2] - clock[1],
@@ -170,7 +189,7 @@ class SolvingOperator(WritingOperator):
         comm, stop = problem.system.comm, False
         if not any(ranks.everyone(comm, self.callback is not None)):
             return
-        sky = products.sky(problem.system.sky(state.x))
+        sky = products.sky(whole_sky(problem.system, problem.templates, state.x))
         with ranks.together(comm):
             if self.callback is not None:
                 stop = bool(self.callback(Iterate(name, state.iteration, *state.history[-1], sky)))

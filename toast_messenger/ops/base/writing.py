@@ -39,6 +39,8 @@ class WritingOperator(StrictOperator):
 
     def _written(self) -> list[str]:
         wanted = [end for end in (*PRODUCTS, *_OPTIONAL, "report") if getattr(self, f"write_{end}")]
+        if getattr(self, "noise_estimator", None) is not None and self.write_map:
+            wanted.append("bright")
         return [] if self.output_dir is None else wanted
 
     def _check_output(self, comm: ranks.Comm, checkpoints: bool) -> None:
@@ -76,6 +78,7 @@ class WritingOperator(StrictOperator):
             "OPERATOR": ("toast_messenger", "Generating code"),
             "MAPNAME": (name.encode("unicode_escape").decode("ascii"), ""),
             "CONVERGE": (report.converged, "The solver reached its tolerance"),
+            "SUBPIXEL": (report.subpixel, "The model of the sky within a pixel"),
         }
         for suffix in self._written():
             if suffix != "report":

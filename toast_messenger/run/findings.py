@@ -1,0 +1,158 @@
+"""The report of a finished solve, with whatever the user should be warned of."""
+
+import math
+from collections.abc import Iterator
+from typing import Any
+
+import numpy as np
+from astropy import units as u
+
+from .. import ranks
+from ..io.products import Products
+from ..io.reading import TemplateSet
+from ..solve.report import Report
+from ..solve.state import Outcome, Problem, State
+from ..solve.transfer import WAVELENGTHS
+from .rounds import Learned
+from .subpixel import shows_slopes
+
+_CHI2_FACTOR = 1.5
+_LOSS = 0.05
+"""The share of the sky on any scale whose loss is worth a warning."""
+
+
+def make_report(
+    solver: str, problem: Problem, state: State, given: TemplateSet, products: Products
+) -> Report:
+    """Collective."""
+    assert state.outcome is not None
+    system, last = problem.system, state.history[-1]
+    names = ("lambda", "residual", "chi2", "error", "passes")
+    columns = zip(*state.history, strict=True)
+    report = Report(
+        converged=state.outcome is Outcome.CONVERGED,
+        outcome=state.outcome.value,
+        solver=solver,
+        preconditioner=problem.preconditioner.name,
+        iterations=state.iteration,
+        passes=state.passes,
+        error=last.error,
+        tolerance=problem.tolerance,
+        chi2=last.chi2,
+        dof=system.dof + products.removes_mean,
+        history={name: list(column) for name, column in zip(names, columns, strict=True)},
+        good_samples=ranks.total(system.comm, system.survey.n_good),
+        off_map_samples=given.mapping.off_map,
+        cut_detectors=given.mapping.cut,
+        skipped_observations=given.skipped,
+        unconstrained=["I mean"] if products.removes_mean else [],
+        subpixel="nearest" if system.slopes is None else "slope",
+        gains=given.mapping.gains,
+    )
+    report.warnings = [
+        *problem.preconditioner.warnings,
+        *_warnings(report, problem, state, given.mapping.filtered),
+    ]
+    _check_blanks(report, products, given.mapping.inputs.pointing.mode)
+    return report
+
+
+def _check_blanks(report: Report, products: Products, mode: str) -> None:
+    if (share := products.blanked_share()) == 1.0:
+        report.converged, report.outcome = False, "blank"
+    if share > 0.5:
+        report.warnings.append(
+            f"{share:.0%} of the samples lie in pixels that are blank in the map, because the data "
+            f"cannot tell {', '.join(mode)} apart there or fall below map_rcond_threshold. For "
+            'unpolarised data, or too few angles, set mode="I" on the Stokes weights.'
+        )
+
+
+def add_transfer(report: Report, given: TemplateSet, state: State, wanted: str) -> None:
+    """The share of a smooth sky that the map keeps, and why it may not be all. Collective."""
+    mapping, source = given.mapping, given.mapping.inputs.pointing
+    response, fits = mapping.response, mapping.wavelengths()
+    smooth = report.subpixel == "slope" or source.n_component > len(source.beams)
+    arcmin = WAVELENGTHS[fits] * np.degrees(source.geometry.resolution()) * 60
+    free = response.kept(smooth)[fits]
+    calibrated = response.kept(smooth, source.regularization)[fits]
+    kept = response.kept(smooth, source.regularization, gains=True)[fits]
+    report.transfer = {
+        "wavelength_arcmin": arcmin.tolist(),
+        "kept": kept.tolist(),
+        "kept_if_calibrated": calibrated.tolist(),
+    }
+
+    def worst(shares: np.ndarray) -> str:
+        return f"only about {shares.min():.0%} of the sky at {arcmin[shares.argmin()]:.3g}′"
+
+    by_default = wanted == given.subpixel == "auto" and not (smooth or mapping.learned)
+    costly = (response.kept(True)[fits] - free).max() > _LOSS
+    if by_default and costly and given.templates.moments and shows_slopes(given, state):
+        report.warnings.append(
+            f"the sky varies within pixels, so under this noise the map keeps {worst(free)}. "
+            'Set subpixel="slope".'
+        )
+    if (free - calibrated).max() > _LOSS:
+        report.warnings.append(
+            f"with regularization={source.regularization:g} the map keeps {worst(calibrated)}. "
+            "Lower it, if that matters more than the noise."
+        )
+    if (calibrated - kept).max() > 2 * _LOSS:  # implied gains hold some atmosphere too
+        report.warnings.append(
+            "the detectors see their shared noise with unequal gains. If they see the sky with the "
+            f'same, the map keeps {worst(kept)}. Calibrate them, or set gains="common_mode".'
+        )
+    if unknown := [name for name, gain in report.gains.items() if math.isnan(gain)]:
+        report.warnings.append(
+            f'gains="common_mode" left {len(unknown)} detectors as they were, such as '
+            f"{unknown[0]!r}: their noise model has no common mode strong enough to calibrate on. "
+            "Learn one with noise_estimator, or unset gains."
+        )
+
+
+def add_rounds(report: Report, learned: Learned, given: TemplateSet, products: Products) -> Any:
+    """What the noise rounds did. Returns the bright pixels as a map. Collective."""
+    system = given.mapping.system
+    bright = np.zeros(system.shape[0], bool)
+    if learned.bright is not None:
+        bright = learned.bright.holds(system.survey.index.pixels)
+    report.noise_rounds, report.timings["noise"] = learned.rounds, learned.seconds - given.seconds
+    report.bright_pixels = ranks.total(system.comm, int(bright[system.exchange.owned].sum()))
+    report.glitch_samples = ranks.total(system.comm, learned.glitches.count())
+    if not learned.settled:
+        report.warnings.append(
+            f"the noise model and the map had not settled after {learned.rounds} rounds, so the "
+            "map may be noisier than it need be. Look for unflagged glitches, or set noise_rounds."
+        )
+    return products.pixel_data(bright[:, None].astype(np.uint8), u.dimensionless_unscaled)
+
+
+def _warnings(report: Report, problem: Problem, state: State, filtered: bool) -> Iterator[str]:
+    if state.outcome is not None and not report.converged:
+        lam = problem.stage(state).lam
+        left = (
+            f"λ is still {lam:.3g}"
+            if lam > 1
+            else f"its error may be {report.error:.2g} of its noise"
+        )
+        yield (
+            f"the map has not converged after {report.iterations} iterations: {left}. "
+            f"{state.outcome.advice}"
+        )
+    elif report.dof > 0:
+        limit = math.log(_CHI2_FACTOR) + 5.0 * math.sqrt(2.0 / report.dof)
+        if (
+            not (-math.inf if filtered else math.exp(-limit))
+            <= report.chi2_per_dof
+            <= math.exp(limit)
+        ):
+            yield (
+                f"χ² per degree of freedom is {report.chi2_per_dof:.3g}, so the noise model or the "
+                "pointing does not fit the data. Check the model and its units, and look for "
+                "offsets, unflagged glitches and bright structure within pixels."
+            )
+    if report.off_map_samples:
+        yield f"{report.off_map_samples} samples fall off the map and were cut. Widen its bounds."
+    if report.skipped_observations:
+        yield f"skipped unreadable observations: {', '.join(report.skipped_observations)}."

@@ -1,0 +1,96 @@
+"""Whether the sky varies within pixels, and which pointing to map it with."""
+
+import math
+from collections.abc import Sequence
+from dataclasses import replace
+from functools import partial
+
+import numpy as np
+
+from .. import ranks
+from ..io.reading import TemplateSet
+from ..io.z_order import z_order
+from ..solve import driver, plan
+from ..solve.cooling import Cooling
+from ..solve.state import Problem, State
+from ..solve.system import System
+
+_SIGMA = 5.0
+
+
+def problem_of(given: TemplateSet, options: plan.Options) -> Problem:
+    """Collective."""
+    mapping = given.mapping
+    order = partial(z_order, mapping.inputs.pointing.geometry)
+    system, built = mapping.system, mapping.preconditioners
+    return plan.make_problem(system, given.templates, options, given.peak, built, order)
+
+
+def rough_solve(
+    given: TemplateSet, options: plan.Options, tolerance: float, start: np.ndarray | None = None
+) -> State:
+    """By the quickest solver, whichever the user chose. Collective."""
+    solver = driver.Solver.ACCELERATED
+    options = replace(options, solver=solver, cooling=Cooling(), tolerance=tolerance)
+    problem = problem_of(given, replace(options, iter_max=max(options.iter_max, 100)))
+    return driver.run(solver, problem, driver.first_state(solver, problem, start))
+
+
+def choose(
+    sets: Sequence[TemplateSet], wanted: str, options: plan.Options
+) -> tuple[str, list[np.ndarray] | None]:
+    """One pointing for all these maps, and their rough maps if it took some. Collective."""
+    wanted = sets[0].subpixel if wanted == "auto" else wanted
+    if not all(given.templates.moments for given in sets):
+        if wanted == "slope":
+            raise ValueError(
+                'subpixel="slope" needs templates that were built with subpixel="slope" or "auto", '
+                "in format 2 or later. Build them again."
+            )
+        return "nearest", None
+    if wanted != "auto" or not any(given.mapping.learned for given in sets):
+        return "slope" if wanted == "slope" else "nearest", None
+    if sets[0].mapping.chosen is not None:
+        return sets[0].mapping.chosen, None
+    sets[0].mapping.chosen, maps = _compare(sets, options)
+    return sets[0].mapping.chosen, maps
+
+
+def _compare(sets: Sequence[TemplateSet], options: plan.Options) -> tuple[str, list[np.ndarray]]:
+    """Slopes, unless constant pixels fit these maps' data clearly better. Collective.
+
+    Both pointings have the same unknowns, so their least χ² can be compared as they are. Noise
+    alone moves the difference by less than the root of that number. Also returns the rough maps.
+    """
+    margin = _SIGMA * math.sqrt(sum(given.mapping.system.n_unknown for given in sets))
+    gain = 0.0
+    maps: dict[str, list[np.ndarray]] = {"slope": [], "nearest": []}
+    for given in sets:
+        system = given.mapping.system
+        share = min(1.0, system.peak / max(system.n_unknown, 1))  # as the stopping rule counts it
+        tolerance, start = math.sqrt(0.5 * margin * share / len(sets)), None
+        for kind, sign in (("nearest", -1.0), ("slope", 1.0)):
+            state = rough_solve(given.under(kind), options, tolerance, start)
+            start, gain = system.sky(state.x), gain + sign * state.history[-1].chi2
+            maps[kind].append(start)
+    kind = "nearest" if gain > margin else "slope"
+    return kind, maps[kind]
+
+
+def shows_slopes(given: TemplateSet, state: State) -> bool:
+    """Whether the residual of a nearest-pixel map holds that map's own slopes. One pass.
+
+    If the sky is constant within pixels, their amplitude is zero to within the white noise.
+    """
+    system: System = given.mapping.system
+    nnz, sloped = system.shape[1], given.under("slope").mapping.system
+    slopes = sloped.seen(state.x)[:, nnz:] * system.exchange.owned[:, None]
+    flat = np.zeros((system.shape[0], 3 * nnz))
+    flat[:, :nnz] = system.sky(state.x)
+    sums, _ = system.trip(flat, state.x, 1.0, np.zeros(system.size))
+    system.exchange.sum(sums)
+    seen = np.sum(slopes * (given.templates.moments[1.0] - sums[:, nnz:]))
+    parts = (np.ascontiguousarray(part) for part in np.hsplit(slopes, 2))
+    weight = sum(np.sum(g * system.binning.scale(g, system.binning.values)) for g in parts) / 12
+    seen, weight = ranks.total(system.comm, np.array([seen, weight]))
+    return bool(seen > _SIGMA * math.sqrt(weight))
