@@ -52,9 +52,9 @@ class Interpolated:
             weight = system.survey.binning[:, 0]
             np.divide(1.0, np.sqrt(weight), out=intensity[:, 0], where=weight > 0.0)
             self._red = Basis(system, blocks.scale(intensity, 1.0 * blocks.solved)[:, :, None])
-        white = [self._all.on_root(part) for part in self._assemble(scan, self._all, [], budget)]
-        parts = self._assemble(scan, self._red, poles.at, budget) if poles.at else []
-        red = [self._red.on_root(part) for part in parts]
+        red = white = self._assemble(scan, self._red, poles.at, budget)
+        if self._red is not self._all:
+            white = self._assemble(scan, self._all, [], budget)
         with ranks.together(comm):
             if ranks.rank(comm) == 0:
                 self._factor(white, red, budget)
@@ -75,21 +75,20 @@ class Interpolated:
     def _assemble(
         self, scan: ScanNoise, basis: Basis, at: list[int], budget: float
     ) -> list[sparse.csr_array]:
-        """This rank's part of the regulariser, then of W or of each pole's mass and stiffness."""
+        """The regulariser, W, and each pole's mass and stiffness, on rank 0. Collective."""
         system, fits = self._system, True
-        parts = [basis.empty() for _ in range(1 + max(1, 2 * len(at)))]
+        parts = [basis.empty() for _ in range(2 + 2 * len(at))]
         with ranks.together(system.comm):
             for block, known in zip(system.survey.blocks, scan.streams, strict=True):
                 for s, stream in enumerate(known if fits else []):  # a fetch may be collective
                     mass, stiffness = _products(block, s, basis, stream.lag if at else 0)
                     parts[0] += mass / block.weight.tau[s]
-                    if not at:
-                        parts[1] += mass / block.weight.white[s]
+                    parts[1] += mass / block.weight.white[s]
                     for j, k in enumerate(at):
                         weight = stream.weight[k] * scan.noise[k]
                         step = WAVENUMBERS[k] * stream.speed * stream.lag
-                        parts[1 + 2 * j] += mass * weight
-                        parts[2 + 2 * j] += stiffness * (weight / step**2)
+                        parts[2 + 2 * j] += mass * weight
+                        parts[3 + 2 * j] += stiffness * (weight / step**2)
                     if not (fits := _COPIES * sum(part.nnz for part in parts) < budget):
                         break
             if not fits:
@@ -102,7 +101,7 @@ class Interpolated:
             else:
                 rim = basis.empty()
         parts[0] = sparse.csr_array(strength * ((1.0 + _ROUNDING) * lumped - parts[0]) + rim)
-        return parts
+        return [basis.on_root(parts.pop(0)) for _ in range(len(parts))]
 
     def _factor(
         self, white: list[sparse.csr_array], red: list[sparse.csr_array], budget: float
@@ -110,7 +109,7 @@ class Interpolated:
         poles = self._poles
         matrices = [(white[0] + white[1] / poles.white, self._all.width)]
         self._masses, self._steep = [], []
-        terms = zip(red[1::2], red[2::2], poles.first, poles.second, strict=True)
+        terms = zip(red[2::2], red[3::2], poles.first, poles.second, strict=True)
         for mass, stiffness, first, second in terms:
             if (size := first + second) > 0.0:
                 rounding = sparse.diags_array(_ROUNDING * stiffness.diagonal())
