@@ -61,7 +61,8 @@ def interpolated(system: System, z_order: np.ndarray, budget: float) -> Precondi
     rough = split(system, z_order, budget) if system.peak > _WHITE else binned(system)
     warning = (
         f"the preconditioner for interpolated pointing could not be built: {reason}. "
-        "Going on with a rougher one, which may need hundreds of passes."
+        "Going on with a rougher one, which may need hundreds of passes; "
+        "BilinearPointing needs fewer with rim_weight=0.01."
     )
     return dataclasses.replace(rough, warnings=(warning, *rough.warnings))
 

@@ -25,7 +25,8 @@ def interpolates(system: System) -> bool:
     if system.composite:
         for block in system.survey.blocks:
             if not found and block.detectors:
-                times = np.flatnonzero(block.weight.good(0))[:_PROBE]
+                times = np.flatnonzero(block.weight.good(0))
+                times = times[:: 1 + times.size // _PROBE]
                 sizes = pointing_matrix.sizes(block, 0, times)
                 found = times.size > 0 and bool((sizes.min(axis=1) < 0.5 * sizes.max(axis=1)).all())
     return any(ranks.everyone(system.comm, found))
