@@ -59,7 +59,7 @@ def make_map(data: toast.Data, args: argparse.Namespace) -> None:
 
 def draw(sky: Any, mode: str) -> Figure:
     """One panel for each Stokes parameter. Collective."""
-    figure = Figure(figsize=(6.4 * len(mode), 5.2), layout="constrained")
+    figure = Figure(figsize=(6.4 * len(mode), 5.2))
     colours = colormaps["inferno"].with_extremes(bad="0.8")
     for column, stokes in enumerate(mode):
         picture = plots.image(sky, column)
@@ -93,7 +93,7 @@ def main(argv: list[str] | None = None) -> None:
     make_map(data, args)
     figure = draw(data["ml_map"], args.mode)
     if data.comm.world_rank == 0:
-        figure.savefig(args.out / "map.png", dpi=90)
+        figure.savefig(args.out / "map.png", dpi=100, bbox_inches="tight")
         print(f"Wrote {args.out / 'map.png'} and the maps beside it")
 
 
