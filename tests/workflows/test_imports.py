@@ -30,3 +30,8 @@ def test_only_the_micro_benchmark_imports_internal_names():
         if {name for name in imports(path) if name.startswith("toast_messenger")} - PUBLIC
     }
     assert users == {"one_pass.py"}
+
+
+def test_the_transfer_function_script_stands_alone():
+    names = imports(ROOT / "workflows" / "transfer_function.py")
+    assert not [name for name in names if name.startswith("workflows")]
