@@ -76,12 +76,14 @@ def map_of(ops: Any, data: toast.Data, key: str) -> np.ndarray:
 
 def correlated(ops: Any, data: toast.Data) -> dict[str, Run]:
     """For the transfer function, the noise alone is mapped in two ways."""
-    modes = ops.estimate_noise.max_modes
-    ops.ml.noise_estimator, ops.ml.noise_rounds = ops.estimate_noise, 2
+    modes, chosen = ops.estimate_noise.max_modes, ops.ml.subpixel
+    ops.ml.noise_estimator, rounds = ops.estimate_noise, ops.ml.noise_rounds
     relearned = map_of(ops, data, "noise")  # which also compiles the kernels
-    settled, one = messenger(ops, data, modes, 2), messenger(ops, data, modes, 1)
+    settled, one = messenger(ops, data, modes, rounds), messenger(ops, data, modes, 1)
     ops.ml.noise_model, ops.ml.noise_estimator = ops.ml.noise_estimator.out_model, None
+    ops.ml.subpixel = data["ml_report"].subpixel
     settled.of_noise, one.of_noise = relearned, map_of(ops, data, "noise")
+    ops.ml.subpixel = chosen
     return {"correlated": settled, "correlated, one round": one}
 
 

@@ -86,7 +86,11 @@ def subpixel_bias(size: int) -> dict[str, np.ndarray]:
 
 
 def _map(raster: Raster, composite: Any = None) -> np.ndarray:
-    single = {"pixel_pointing": raster.pixels, "stokes_weights": raster.weights}
+    single = {
+        "pixel_pointing": raster.pixels,
+        "stokes_weights": raster.weights,
+        "subpixel": "nearest",
+    }
     pointing = single if composite is None else {"composite": composite}
     with warnings.catch_warnings():  # a wrong beam, or no noise at all, is the point here
         warnings.filterwarnings("ignore", ".*per degree of freedom")

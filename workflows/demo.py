@@ -1,6 +1,7 @@
 """Simulate a ground survey with TOAST, map it, and compare the three solvers.
 
-Leaves the FITS maps, the report and demo.png in the output folder.
+Each sample sees the sky at its true position, as a telescope's do, and the maps are compared with
+the sky's mean in each pixel. Leaves the FITS maps, the report and demo.png in the output folder.
 """
 
 import argparse
@@ -18,6 +19,8 @@ import toast_messenger as tm
 from workflows.common.maps import whole
 from workflows.simulations import workloads
 
+KNEE = 0.2
+"""In Hz. At the benchmark's 1 Hz, the noise on the largest scales is three times the sky."""
 RACE: dict[str, dict[str, Any]] = {
     "accelerated (default)": {"tolerance": 1e-3},
     "messenger 16×10": {"solver": "messenger", "cooling": "16x10"},
@@ -31,7 +34,8 @@ def intensity(product: Any, pixels: np.ndarray) -> np.ndarray:
 
 
 def pointing_of(survey: workloads.Workload) -> dict[str, Any]:
-    return {"pixel_pointing": survey.pixels, "stokes_weights": survey.weights}
+    """Under red noise, a map without the slopes within its pixels loses part of the sky."""
+    return {"pixel_pointing": survey.pixels, "stokes_weights": survey.weights, "subpixel": "slope"}
 
 
 def race(survey: workloads.Workload, seen: np.ndarray, iter_max: int) -> dict[str, np.ndarray]:
@@ -81,7 +85,7 @@ def draw(
         axes[1, 0].loglog(np.maximum(passes, 1), error, label=label)
     axes[1, 0].axhline(0.01, color="0.6", linestyle=":")
     axes[1, 0].set(xlabel="passes", ylabel="error / map noise", ylim=(1e-4, None))
-    axes[1, 0].legend(fontsize=8, loc="lower right")
+    axes[1, 0].legend(fontsize=8, loc="lower left")
     return figure
 
 
@@ -93,9 +97,12 @@ def main(argv: list[str] | None = None) -> None:
     args = parser.parse_args(argv)
 
     print("Simulating a ground survey")
-    survey, began = workloads.ground(args.scale), time.perf_counter()
+    survey, began = workloads.ground(args.scale, knee=KNEE, smooth=True), time.perf_counter()
     print("Mapping it (the first run also compiles the kernels)")
-    tm.MessengerMapMaker(name="ml", output_dir=args.out, **pointing_of(survey)).apply(survey.data)
+    mapmaker = tm.MessengerMapMaker(
+        name="ml", output_dir=args.out, iter_max=500, **pointing_of(survey)
+    )
+    mapmaker.apply(survey.data)
     print(f"That took {time.perf_counter() - began:.1f} s. Comparing the three solvers")
 
     data = survey.data

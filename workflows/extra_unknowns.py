@@ -64,6 +64,7 @@ def make_map(survey: workloads.Workload, **traits: Any) -> tuple[np.ndarray, tm.
         name="ml",
         pixel_pointing=survey.pixels,
         stokes_weights=survey.weights,
+        subpixel="nearest",  # the sky was scanned from these pixels
         output_dir=None,
         iter_max=500,
         map_rcond_threshold=1e-2,

@@ -41,12 +41,16 @@ def compare(name: str, args: argparse.Namespace) -> Iterator[list[str]]:
     survey = WORKLOADS[name](args.scale)
     data = survey.data
     build = tm.BuildTemplates(
-        name="built", pixel_pointing=survey.pixels, stokes_weights=survey.weights
+        name="built",
+        pixel_pointing=survey.pixels,
+        stokes_weights=survey.weights,
+        subpixel="nearest",
     )
     for choice in args.choices:
         solver = tm.SolveTemplates(
             name="ml",
             templates="built_templates",
+            subpixel="nearest",
             output_dir=None,
             iter_max=args.iter_max,
             preconditioner_memory=args.memory,

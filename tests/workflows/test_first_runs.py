@@ -3,11 +3,16 @@
 import json
 
 import healpy
+import numpy as np
 import pytest
+import toast
 from toast.scripts import toast_run
 
+import toast_messenger as tm
 from tests.mpi import ROOT
 from workflows import demo, large_survey
+from workflows.common.maps import whole
+from workflows.simulations import workloads
 
 
 def test_demo_leaves_maps_and_a_picture(tmp_path):
@@ -15,6 +20,20 @@ def test_demo_leaves_maps_and_a_picture(tmp_path):
     assert (tmp_path / "demo.png").stat().st_size > 20000
     assert healpy.read_map(tmp_path / "ml_map.fits").any()
     assert json.loads((tmp_path / "ml_report.json").read_text())["converged"]
+
+
+def test_demo_maps_the_pixel_means_of_a_sky_that_varies_within_them():
+    survey = workloads.ground(0.05, knee=demo.KNEE, smooth=True)
+    for ob in survey.data.obs:
+        ob.detdata["signal"].data[:] *= -1.0
+    toast.ops.SimNoise().apply(survey.data)  # the same noise again, which leaves minus the sky
+    data = survey.data
+    traits = {"output_dir": None, "tolerance": 1e-3, "iter_max": 500} | demo.pointing_of(survey)
+    with pytest.warns(RuntimeWarning, match="per degree of freedom"):
+        tm.MessengerMapMaker(name="ml", **traits).apply(data)
+    seen = np.flatnonzero(whole(data["ml_rcond"]) > 0.1)
+    found, sky = -demo.intensity(data["ml_map"], seen), 1e6 * survey.sky[0, seen]
+    assert np.std(found - sky) < 0.05 * np.std(sky)
 
 
 def run_config(path, folder, *options):

@@ -57,7 +57,7 @@ def simulate(
     telescopes.simulate_noise(ops, data, args.out_dir)
     width = aperture.throw + args.minutes / 4 + telescope.focalplane.field_of_view.to_value(u.deg)
     patch = Patch(ops.pixels, (telescopes.RA, telescopes.DEC), 1.3 * width, aperture.beam)
-    patch.observe(data, ops.pixels, ops.weights)
+    patch.observe(data, ops.weights)
     return data, patch
 
 

@@ -73,18 +73,10 @@ class Patch:
         read = partial(ndimage.map_coordinates, mode="grid-wrap", prefilter=False)
         return np.column_stack([read(spline, where) for spline in self._splines])
 
-    def observe(self, data: toast.Data, pixels: Any, weights: Any) -> None:
-        """Copy the signal to `noise`, and add the sky to it."""
+    def observe(self, data: toast.Data, weights: Any) -> None:
+        """Copy the signal to `noise`, and add the sky at each sample's true position to it."""
         toast.ops.Copy(detdata=[("signal", "noise")]).apply(data)
-        for ob in data.obs:
-            one = data.select(obs_uid=ob.uid)
-            for det in ob.local_detectors:
-                pixels.apply(one, detectors=[det])
-                weights.apply(one, detectors=[det])
-                seen = self.sky.take(ob.detdata[pixels.pixels][det], axis=0, mode="clip")
-                ob.detdata["signal"][det] += np.sum(seen * ob.detdata[weights.weights][det], 1)
-        keys = [pixels.pixels, weights.weights, pixels.detector_pointing.quats]
-        toast.ops.Delete(detdata=keys).apply(data)
+        smooth_sky.observe(data, self.at, weights)
 
 
 class Window:
