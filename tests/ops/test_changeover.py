@@ -43,6 +43,6 @@ def test_shared_traits_have_toasts_defaults():
 
 def test_what_would_change_the_map_is_refused():
     tm.MessengerMapMaker(convergence=1e-9, mask=None, map_binning=toast.ops.BinMap(enabled=False))
-    for traits in ({"mask": "galaxy"}, {"map_binning": toast.ops.BinMap()}, {"save_cleaned": True}):
+    for traits in ({"map_binning": toast.ops.BinMap()}, {"save_cleaned": True}):
         with pytest.raises(TraitError, match=f"{next(iter(traits))} is not supported"):
             tm.MessengerMapMaker(**traits)

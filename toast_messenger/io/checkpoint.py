@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 
 from .. import ranks
+from ..solve.driver import Solver, first_state
 from ..solve.state import Problem, Row, State
 from .fingerprint import difference, fingerprint
 from .intake import Mapping
@@ -53,7 +54,11 @@ class Checkpoint:
         with ranks.together(comm), open_table(self._path, "checkpoint", FORMAT_VERSION) as opened:
             about, file = opened
             about["settings"].setdefault("subpixel", "nearest")
-            if reason := self._mismatch(about, problem, signal):
+            reason = self._mismatch(about, problem, signal)
+            if reason and self._is_outdated(about, file.attrs["format_version"], problem):
+                self.warnings = [f"{str(self._path)!r} served only as a start: {reason}."]
+                return first_state(Solver(self._solver), problem, read_maps(file, self._system)[0])
+            if reason:
                 raise ValueError(
                     f"The checkpoint {str(self._path)!r} is of another solve: {reason}. "
                     "Delete it to start afresh, or change name or output_dir."
@@ -84,6 +89,13 @@ class Checkpoint:
             "preconditioner": problem.preconditioner.name,
             "cooling": [[stage.lam, stage.steps] for stage in problem.stages],
         }
+
+    def _is_outdated(self, about: dict[str, Any], version: int, problem: Problem) -> bool:
+        """Whether this may be the same run, under the noise model that version 1 learned."""
+        now, then = self._settings(problem), about["settings"]
+        same = all(now[key] == then[key] for key in ("pixelisation", "Stokes mode", "unit"))
+        same &= about["fingerprint"].keys() == self._fingerprint.keys()
+        return same and version == 1 and self._mapping.learned
 
     def _signal(self, problem: Problem) -> list[float]:
         """dᵀN⁻¹d, and a projection of b(1) that also notices a change of sign."""

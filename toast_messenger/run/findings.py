@@ -88,7 +88,9 @@ def add_transfer(report: Report, given: TemplateSet, state: State, wanted: str) 
 
     by_default = wanted == given.subpixel == "auto" and not (smooth or mapping.learned)
     costly = (response.kept(True)[fits] - free).max() > _LOSS
-    if by_default and costly and given.templates.moments and shows_slopes(given, state):
+    tested = bool(by_default and costly and given.templates.moments and report.converged)
+    report.passes += tested
+    if tested and shows_slopes(given, state):
         report.warnings.append(
             f"the sky varies within pixels, so under this noise the map keeps {worst(free)}. "
             'Set subpixel="slope".'

@@ -93,4 +93,5 @@ def shows_slopes(given: TemplateSet, state: State) -> bool:
     parts = (np.ascontiguousarray(part) for part in np.hsplit(slopes, 2))
     weight = sum(np.sum(g * system.binning.scale(g, system.binning.values)) for g in parts) / 12
     seen, weight = ranks.total(system.comm, np.array([seen, weight]))
-    return bool(seen > _SIGMA * math.sqrt(weight))
+    misfit = max(1.0, state.history[-1].chi2 / max(system.dof, 1))
+    return bool(seen > _SIGMA * math.sqrt(weight * misfit))
