@@ -89,6 +89,29 @@ def test_a_polarised_sky_comes_back_in_its_own_units(per_detector, hwp):
     np.testing.assert_allclose(found[seen], sky[seen], atol=1e-4)
 
 
+@pytest.mark.parametrize("wcs", [False, True])
+def test_learned_noise_gives_the_same_map_in_any_units(wcs):
+    kelvin, jansky = (observe(with_holes(scan(True)), units=units) for units in ("K", "Jy"))
+    expected = make_map(kelvin, wcs=wcs, noise_estimator=tm.EstimateNoise())
+    found = make_map(jansky, wcs=wcs, noise_estimator=tm.EstimateNoise(), det_data_units=u.mJy)
+    assert expected.any()
+    np.testing.assert_allclose(found / 1e3, expected, atol=1e-3)
+
+
+def test_a_model_estimated_in_janskys_survives_a_file(tmp_path):
+    data = observe(scan(False), units="Jy")
+    tm.EstimateNoise().apply(data)
+    files = {"volume": str(tmp_path / "volume")}
+    toast.ops.SaveHDF5(**files).apply(data)
+    loaded = toast.Data(toast.Comm())
+    toast.ops.LoadHDF5(**files).apply(loaded)
+    assert loaded.obs[0]["estimated_noise"] == data.obs[0]["estimated_noise"]
+    psd = loaded.obs[0]["estimated_noise"].psd("D0").to_value(u.Jy**2 * u.s)
+    assert np.median(psd) * RATE == pytest.approx(1.0, rel=0.1)
+    traits = {"noise_model": "estimated_noise", "det_data_units": u.Jy}
+    np.testing.assert_allclose(make_map(loaded, **traits), make_map(data, **traits), atol=1e-5)
+
+
 def test_offsets_lie_west_and_north():
     arrays = scan(False) | {"lat": np.zeros(N), "angle": 0 * u.rad}
     data = observe(arrays, offsets=[[0, 0], [6, 0], [0, 12]] * u.arcmin, detectors=list("abc"))

@@ -9,6 +9,7 @@ from toast.noise import Noise
 
 from .. import ranks
 from ..noise.estimate import OFFSET_POWER, Estimate, estimate_noise
+from ..observations.noise_in_units import NoiseInUnits
 from .beam import PointingSource
 from .inputs import Inputs
 from .pixel_mask import PixelMask
@@ -98,7 +99,7 @@ def _noise_model(
         powers[det], weight, coupling = found.get(det, (0.0 * freq, 0.0, []))
         weights[det] = _rounded(weight) / units**2
         mixing[det] = {det: 1.0} | dict(zip(modes, _rounded(coupling).tolist(), strict=False))
-    return Noise(
+    return (Noise if units == u.K else NoiseInUnits)(
         detectors=list(mixing),
         freqs=dict.fromkeys(powers, _rounded(freq * rate) * u.Hz),
         psds={key: _rounded(power / rate) * units**2 * u.s for key, power in powers.items()},
