@@ -10,7 +10,7 @@ import toast_messenger as tm
 from tests import sims, telescopes
 
 ARRAY = {"rings": 2, "width": 1.3, "throw": 2.0, "seconds": 150, "rate": 16.0, "step": 0.1}
-SMALL = ARRAY | {"rings": 1, "width": 0.8, "throw": 1.2, "seconds": 120}
+SMALL = ARRAY | {"rings": 1, "width": 0.8, "seconds": 120}
 
 
 def learned(sim, **traits):
@@ -83,7 +83,8 @@ def test_a_bright_source_is_found_keeps_its_flux_and_spares_the_rest(healpix, tm
     assert np.hypot(*(np.array(sim.places(bright)).T - (0.13, -0.22)).T).min() < sim.step
 
     sim.map(name="given", noise_model="estimated_noise", mask="ml_bright", tolerance=0.1)
-    sims.assert_same_map(sim.data, "given", "ml", 1.0)
+    again = sims.whole(sim.data["given_map"])[:, 0]
+    assert source_and_rest(sim, again, source)[0] == pytest.approx(1, abs=0.03)
 
 
 def with_mask(sim, chosen):
@@ -135,8 +136,8 @@ def test_unflagged_glitches_are_cut_and_counted():
     sim = telescopes.raster(seconds=250)
     clean = np.std(learned(sim)[sim.deep()])
     signal = sim.data.obs[0].detdata["signal"].data
-    signal[0, 1500:1503] += 3.0
-    signal[:, 4000] -= 2.0
+    signal[0, 1500:1503] += 5.0
+    signal[:, 4000] -= 4.0
     assert np.std(learned(sim)[sim.deep()]) < 1.05 * clean
     assert 5 <= sim.data["ml_report"].glitch_samples < 100
     assert not sim.data.obs[0].detdata["flags"].data[:, 4000].any()

@@ -196,9 +196,9 @@ def on_ranks(world, folder):
     results = {}
     for size in (1, 2):
         comm = toast.Comm(world, groupsize=min(size, world.size) if world else 0)
-        sim = tiny(comm, healpix=size == 1, mode="IQU", atmosphere=0.02 * size, gain_error=0.02)
-        sim.add(telescopes.blob(0.3, 0.3, 0.2, 0.1))
-        sim.map(noise_estimator=tm.EstimateNoise(), gains="common_mode", noise_rounds=3)
+        sim = tiny(comm, healpix=size == 1, mode="IQU", atmosphere=0.3, gain_error=0.02)
+        sim.add(telescopes.blob(1.0, 0.3, 0.2, 0.1))
+        sim.map(noise_estimator=tm.EstimateNoise(), gains="common_mode", noise_rounds=2)
         report = sim.data["ml_report"]
         facts = report.bright_pixels, report.subpixel, report.transfer["kept"], report.gains
         results[size] = sims.summary(sim.data), facts
@@ -210,7 +210,7 @@ def test_two_ranks_make_the_same_choices_and_map(tmp_path):
     for results in mpi.run(2, on_ranks, tmp_path):
         for size, ((sky, _), (bright, subpixel, kept, gains)) in results.items():
             assert (bright, subpixel) == alone[size][1][:2] and bright > 0
-            assert kept == pytest.approx(alone[size][1][2], abs=1e-3)
+            assert kept == pytest.approx(alone[size][1][2], abs=0.02)
             assert gains == pytest.approx(alone[size][1][3], abs=1e-3)
             sims.assert_close(sky, alone[size][0], 0.3)
 

@@ -26,6 +26,8 @@ _LOUD = 6.5**2
 _ECHO, _REACH = 0.25, 4
 """N⁻¹ spreads a loud sample over its neighbours, in time and among the detectors that share its
 noise. A square below this share of the largest within so many samples is such an echo."""
+_MANY_VISITS = 3.5
+"""Interference may repeat on a scan and on its way back. More than that is taken for sky."""
 _CHANCE = 1e-3
 """That pure noise has a pixel of raised variance anywhere in the map."""
 _EXCESS = 1.5
@@ -34,34 +36,41 @@ _MOST = 0.01
 """The share of the pixels that one search may find; their neighbours are then added."""
 
 
+@dataclass
+class _Loud:
+    """One stream's loud samples, as places on the timeline, and their pixels."""
+
+    stream: tuple[int, str]
+    """The observation's `id`, since names may repeat, and the detector."""
+    places: np.ndarray
+    pixels: np.ndarray
+
+    def without(self, unwanted: np.ndarray) -> "_Loud":
+        return _Loud(self.stream, self.places[~unwanted], self.pixels[~unwanted])
+
+
 class Glitches(Extension):
-    """Samples to cut, by observation and detector, as places on the timeline. Observations go by
-    their `id`, since names may repeat.
-    """
+    """Cuts loud samples, with a margin."""
 
     def __init__(self) -> None:
+        self._loud: list[_Loud] = []
         self._places: dict[tuple[int, str], np.ndarray] = {}
 
-    def add(self, observation: int, det: str, places: np.ndarray) -> None:
-        old = self._places.get((observation, det), places)
-        self._places[observation, det] = np.union1d(old, places)
+    def add(self, found: list[_Loud], bright: PixelMask | None) -> None:
+        """Samples in bright pixels were sky after all, also those that were cut before."""
+        self._loud, self._places = self._loud + found, {}
+        if bright is not None:
+            self._loud = [loud.without(bright.holds(loud.pixels)) for loud in self._loud]
+        for loud in self._loud:
+            places = (loud.places[:, None] + np.arange(-_REACH, _REACH + 1)).ravel()
+            self._places[loud.stream] = np.union1d(self._places.get(loud.stream, places), places)
 
     def count(self) -> int:
         return sum(places.size for places in self._places.values())
 
     def flag(self, streams: Streams, det: str, good: np.ndarray) -> None:
-        good[self._places.get((id(streams.ob), det), [])] = False
-
-
-@dataclass
-class _Loud:
-    """One stream's loud samples."""
-
-    observation: int
-    detector: str
-    places: np.ndarray
-    pixels: np.ndarray
-    n_sample: int
+        if (places := self._places.get((id(streams.ob), det))) is not None:
+            good[places.clip(0, good.size - 1)] = False
 
 
 class OutlierSearch:
@@ -69,17 +78,17 @@ class OutlierSearch:
 
     def __init__(self, system: System) -> None:
         self._system, self._loud = system, list[_Loud]()
-        self._sums = np.zeros((system.shape[0], 4))
-        """The quiet samples' squares and count, the loud visits, and all squares times τ."""
+        self._sums = np.zeros((system.shape[0], 5))
+        """The quiet samples' squares and count, the loud visits, and two moments of all."""
         self._repeated = np.empty(0, np.int64)
 
     def add(self, ob: Any, residual: Residual | None) -> None:
         """Collective over the ranks that share the block's noise."""
         if residual is None or (block := residual.block) is None:
             return
-        sums, visits = block.zero_map(4), [np.empty((0, 2), np.int64)]
+        sums, visits = block.zero_map(5), [np.empty((0, 2), np.int64)]
         for rows in block.weight.batches(slice(0, len(block.detectors))):
-            squares = _whitened_squares(block, rows, residual)
+            white, squares = _whitened(block, rows, residual)
             shared = _loudest(squares, block.weight.comm) if block.weight.coupled else None
             for s, row in enumerate(squares, rows.start):
                 pixel, top = (
@@ -89,28 +98,33 @@ class OutlierSearch:
                 quiet = residual.good[s] & (top < _LOUD)
                 sums[:, 0] += np.bincount(pixel, row * quiet, len(sums))
                 sums[:, 1] += np.bincount(pixel, quiet, len(sums))
-                sums[:, 3] += np.bincount(pixel, row, len(sums)) * block.weight.white[s]
+                sums[:, 3] += np.bincount(pixel, white[s - rows.start], len(sums))
+                sums[:, 4] += np.bincount(pixel, white[s - rows.start] ** 2, len(sums))
                 if (at := np.flatnonzero((row > _LOUD) & (row > _ECHO * top))).size:
                     visits.append(np.column_stack([block.pointing.pixels[pixel[at]], at]))
-                    self._loud.append(
-                        _Loud(id(ob), block.detectors[s], at, visits[-1][:, 0], row.size)
-                    )
+                    self._loud.append(_Loud((id(ob), block.detectors[s]), at, visits[-1][:, 0]))
         sums[:, 2] = _count_visits(block, np.vstack(visits))
         add_rows(self._sums, block.slots, sums)
 
     def bright_pixels(self, lattice: Lattice, contrast: np.ndarray) -> np.ndarray:
-        """This rank's share of the bright pixels and their neighbours. Collective, and once."""
+        """This rank's share of the bright pixels and their neighbours. Collective, and once.
+
+        What a plane misses of a source is a small part of its `contrast`. So the weaker the
+        evidence in a pixel, the more contrast it takes to blame the sky rather than the noise.
+        """
         system = self._system
         system.exchange.sum(self._sums)
         rows = np.flatnonzero(system.exchange.owned)
-        (chi2, hits, visits, power), n_pixel = (
+        (chi2, hits, visits, total, power), n_pixel = (
             self._sums[rows].T,
             ranks.total(system.comm, rows.size),
         )
         raised = (chi2 > _EXCESS * hits) & (special.chdtrc(hits, chi2) < _CHANCE / n_pixel)
-        bright = contrast[rows] ** 2 * system.survey.hits[rows, 0] > power
-        odd = bright & (raised | (visits > 1.5))
-        excess = (power / system.survey.hits[rows, 0].clip(1.0))[odd]
+        count = system.survey.hits[rows, 0].clip(1.0)
+        rms, bright = np.sqrt(power / count), contrast[rows] + np.abs(total) / count
+        odd = (raised & (bright > 6.0 * rms)) | ((visits > 1.5) & (bright > 2.0 * rms))
+        odd |= visits > _MANY_VISITS
+        excess = rms[odd]
         ranked = np.sort(np.concatenate(ranks.everyone(system.comm, excess)))[::-1]
         worst = excess >= ranked[: max(9, int(_MOST * n_pixel))].min(initial=np.inf)
         self._repeated = system.survey.index.pixels[self._sums[:, 2] > 1.5]
@@ -118,27 +132,24 @@ class OutlierSearch:
         around = np.append(found, lattice.neighbours(found))
         return np.unique(around[around >= 0])
 
-    def add_glitches(self, glitches: Glitches, bright: PixelMask | None) -> None:
-        """The loud samples that the sky does not explain, with a margin. After `bright_pixels`."""
-        for loud in self._loud:
-            sky = np.isin(loud.pixels, self._repeated)
-            sky |= bright is not None and bright.holds(loud.pixels)
-            places = loud.places[~sky, None] + np.arange(-_REACH, _REACH + 1)
-            glitches.add(loud.observation, loud.detector, places.clip(0, loud.n_sample - 1).ravel())
+    def single(self) -> list[_Loud]:
+        """The loud samples in pixels that had no other loud visit. After `bright_pixels`."""
+        return [loud.without(np.isin(loud.pixels, self._repeated)) for loud in self._loud]
 
 
-def _whitened_squares(block: Block, rows: slice, residual: Residual) -> np.ndarray:
-    """Over their usual size in each stream, and zero at flagged samples."""
+def _whitened(block: Block, rows: slice, residual: Residual) -> tuple[np.ndarray, np.ndarray]:
+    """τN⁻¹r, and its squares over their usual size in each stream; zero at flagged samples."""
     weight, tod = block.weight, block.buffer(rows)
-    squares = tod[:, : weight.n_sample]
-    squares[:] = residual.signal[rows]
+    white = tod[:, : weight.n_sample]
+    white[:] = residual.signal[rows]
     weight.bridge(rows, tod)
     weight.backward(rows, weight.forward(rows, tod), 1.0, tod, keep=False)
+    white *= residual.good[rows] * weight.white[rows, None]
+    squares = np.square(white, dtype=np.float64)
     for row, good in zip(squares, residual.good[rows], strict=True):
-        row *= row * good
         some = row[np.flatnonzero(good)[:: 1 + np.count_nonzero(good) // 4096]]
         row /= np.median(some) / special.chdtri(1, 0.5) or np.inf
-    return squares
+    return white, squares
 
 
 def _loudest(squares: np.ndarray, comm: ranks.Comm = None) -> np.ndarray:

@@ -143,7 +143,7 @@ class Rounds:
         if count:
             bright = (bright or PixelMask(geometry.n_pix)).with_pixels(found, comm)
         if learning.cut_glitches:
-            search.add_glitches(learned.glitches, bright)
+            learned.glitches.add(search.single(), bright)
         if not learning.find_bright:
             return False
         learned.bright, self._n_bright = bright, self._n_bright + count

@@ -13,6 +13,9 @@ from .sweeps import sweep
 from .system import System
 from .templates import BINNED, Templates
 
+_STEPS = 4
+"""Each gains a factor of about ten, for pixels that are hit all over."""
+
 
 def whole_sky(system: System, templates: Templates, x: np.ndarray) -> np.ndarray:
     """The map in x, with its masked pixels filled in. Collective."""
@@ -29,7 +32,14 @@ def whole_sky(system: System, templates: Templates, x: np.ndarray) -> np.ndarray
         for s, row in enumerate(tod, rows.start):
             block.bin_masked(s, row, sky)
 
-    return system.sky(x) + system.masked.solve(templates.maps[1.0] + sweep(system, work))
+    sky = binned = system.sky(x) + system.masked.solve(templates.maps[1.0] + sweep(system, work))
+    if system.all_slopes is not None:  # from where the samples fell, to the pixel's centre
+        for _ in range(_STEPS):
+            moved = system.masked.scale(
+                system.all_slopes.at_centroids(sky), 1.0 * system.masked.solved
+            )
+            sky = binned - moved
+    return sky
 
 
 def whole_binned_sky(system: System, templates: Templates) -> np.ndarray:

@@ -52,6 +52,7 @@ class Slopes:
         relative = depth[self._rows] / np.maximum(_SHALLOW * strongest, 1e-300)[:, None]
         shares = _SHARES * np.minimum(relative, 1.0) * (around >= 0) * (strongest > 0)[:, None]
         self._stencil = _fit_planes(lattice.frames(known), self._rows, shares)
+        self._centroids = centroids
         own = np.einsum("pa,pa->p", self._stencil[:, 0], centroids)
         self._stencil *= ((_LEAST_OWN - 1.0) / np.minimum(own, _LEAST_OWN - 1.0))[:, None, None]
 
@@ -67,6 +68,11 @@ class Slopes:
         _transpose(self._rows, self._stencil, wide, sky, (0,) * sky.shape[1])
         self._halo.sum(sky)
         return sky[: self._size]
+
+    def at_centroids(self, sky: np.ndarray) -> np.ndarray:
+        """What the slopes add to the mean of each pixel's samples."""
+        _, x, y = np.hsplit(self.apply(sky), 3)
+        return self._centroids[:, :1] * x + self._centroids[:, 1:] * y
 
     def contrast(self, sky: np.ndarray) -> np.ndarray:
         """Each pixel's largest difference from the neighbours that give its slope."""

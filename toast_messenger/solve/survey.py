@@ -82,13 +82,13 @@ def _pixel_weights(
     for s in range(rows.start, rows.stop):
         good, factor = weight.good(s), weight.bin_weight(s)
         n_good += int(np.count_nonzero(good))
-        pointing.add_offsets(s, good, offsets)
         pointing.add_blocks(s, factor, binning, split=True)
         if block.masked:
             good = ~block.unmapped(s)
             pointing.add_blocks(s, good / weight.tau[s] - factor, masked, split=True)
             factor = good / weight.tau[s]
         pointing.add_hits(s, good, hits[:, 0])
+        pointing.add_offsets(s, good, offsets)
         if not same:
             variance = weight.white[s] + sum(term.variance(s) for term in block.terms)
             pointing.add_blocks(s, factor * (weight.tau[s] / variance), white, split=False)

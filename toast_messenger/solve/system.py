@@ -43,6 +43,8 @@ class System:
         self.binning = PixelBlocks(survey.binning, survey.nnz)
         self.slopes: Slopes | None = None
         """None for a sky that is constant within pixels."""
+        self.all_slopes: Slopes | None = None
+        """Those that take in the masked pixels too."""
         self.masked = None
         """M of the masked pixels, if any rank has some. They are no unknowns of this system."""
         if any(ranks.everyone(comm, bool(survey.masked.any()))):
@@ -63,6 +65,9 @@ class System:
         vars(other).pop("step_blocks", None)
         centroids = survey.offsets / np.maximum(survey.hits, 1.0)
         other.slopes = Slopes(lattice, survey.index.pixels, self.binning, centroids, self.exchange)
+        if self.masked is not None:
+            both = PixelBlocks(survey.binning + survey.masked, survey.nnz)
+            other.all_slopes = Slopes(lattice, survey.index.pixels, both, centroids, self.exchange)
         return other
 
     def seen(self, x: np.ndarray) -> np.ndarray:
