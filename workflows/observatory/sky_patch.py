@@ -99,6 +99,16 @@ class Window:
         means = np.sum(planes * self.weight, (1, 2), keepdims=True) / self.weight.sum()
         return np.where(self.weight > 0, planes - means, 0.0)
 
+    def level_image(self, sky: np.ndarray) -> np.ndarray:
+        """`image` without the gradients across the window, which the atmosphere leaves noisy."""
+        planes = self.image(sky)
+        basis = np.stack([np.ones_like(self.weight), *np.indices(self.weight.shape)])
+        normal, right = (
+            np.tensordot(basis * self.weight, x, ((1, 2), (1, 2))) for x in (basis, planes)
+        )
+        fit = np.tensordot(np.linalg.solve(normal, right), basis, (0, 0))
+        return np.where(self.weight > 0, planes - fit, 0.0)
+
     def rms(self, sky: np.ndarray) -> np.ndarray:
         """For I, Q and U."""
         return np.sqrt(np.sum(self.image(sky) ** 2 * self.weight, (1, 2)) / self.weight.sum())
@@ -130,19 +140,22 @@ class Quality:
 
 
 def plot_maps(window: Window, results: Mapping[str, Quality]) -> Figure:
-    """The true sky, then each map, in I and Q."""
+    """The true sky, then each map, in I and Q, without the gradients that would hide the rest."""
     skies = {"input": window.patch.sky} | {name: result.sky for name, result in results.items()}
     figure = Figure(figsize=(2.6 * len(skies) + 1, 5), layout="constrained")
     axes, seen = figure.subplots(2, len(skies), squeeze=False), window.weight > 0
     crop = np.ix_(*(np.flatnonzero(seen.any(axis=axis)) for axis in (1, 0)))
-    limits = 3e6 * window.rms(next(iter(results.values())).sky)
+    limits = 3e6 * window.level_image(next(iter(results.values())).sky)[:, window.weight > 0.5].std(
+        axis=1
+    )
     colours = colormaps["RdBu_r"].with_extremes(bad="0.8")
     for stokes, row in enumerate(axes):
         for ax, (name, sky) in zip(row, skies.items(), strict=True):
-            picture, top = np.where(seen, 1e6 * window.image(sky)[stokes], np.nan), limits[stokes]
+            picture = np.where(seen, 1e6 * window.level_image(sky)[stokes], np.nan)
+            top = limits[stokes]
             drawn = ax.imshow(picture[crop], colours, vmin=-top, vmax=top, origin="lower")
             ax.set(title=f"{'IQ'[stokes]}, {name}", xticks=[], yticks=[])
-        figure.colorbar(drawn, ax=row, label="µK", pad=0.01)
+        figure.colorbar(drawn, ax=row, label="µK, less a plane", pad=0.01)
     return figure
 
 
