@@ -14,7 +14,7 @@ from toast_messenger import plots
 
 PAGE = Path(__file__).with_name("operators.md")
 FIRST = ["MessengerMapMaker", "BuildTemplates", "SolveTemplates"]
-BASES = [f"{job}Operator" for job in ("Reading", "Signal", "Flag", "Solving", "Writing", "Term")]
+BASES = [f"{job}Traits" for job in ("Read", "Signal", "Flag", "Solve", "Term")]
 """The order in which the shared traits are listed."""
 INTRODUCTION = """# Operators
 

@@ -8,14 +8,15 @@ from scipy.linalg import block_diag, circulant, toeplitz
 from toast_messenger.noise.fourier import FourierWeight
 from toast_messenger.noise.spectrum import Spectrum
 from toast_messenger.pointing.compact import PointingBuilder
-from toast_messenger.solve import driver, preconditioners
-from toast_messenger.solve.block import Block
+from toast_messenger.precondition import choices
+from toast_messenger.solve import driver
 from toast_messenger.solve.driver import Solver
-from toast_messenger.solve.exchange import Exchange
 from toast_messenger.solve.state import Problem
-from toast_messenger.solve.survey import Survey
-from toast_messenger.solve.system import System
-from toast_messenger.solve.templates import Templates
+from toast_messenger.system.block import Block
+from toast_messenger.system.exchange import Exchange
+from toast_messenger.system.survey import Survey
+from toast_messenger.system.system import System
+from toast_messenger.system.templates import Templates
 
 
 def red(sigma=1.0, knee=0.02, alpha=2.0, f_min=1e-3):
@@ -137,7 +138,7 @@ def solve(block, tod, n_pix, solver="accelerated", stages=(), tolerance=1e-7, it
     solver = Solver(solver)
     system, templates = system_of([block], [tod], n_pix, [stage.lam for stage in stages])
     plain = solver is Solver.MESSENGER
-    chosen = preconditioners.messenger_step(system) if plain else preconditioners.binned(system)
+    chosen = choices.messenger_step(system) if plain else choices.binned(system)
     problem = Problem(system, templates, chosen, list(stages), tolerance, iter_max)
     maps = []
     state = driver.first_state(solver, problem)

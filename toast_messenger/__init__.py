@@ -5,7 +5,6 @@ The names listed here, their traits, and the modules that define the operators a
 
 from .observations.from_arrays import observation_from_arrays
 from .observations.noise_in_units import NoiseInUnits
-from .ops.base.solving import Iterate
 from .ops.bilinear_pointing import BilinearPointing
 from .ops.brute_force import BruteForceMapMaker
 from .ops.build_templates import BuildTemplates
@@ -22,6 +21,7 @@ from .ops.second_beam import PointingSecondBeam
 from .ops.sim_raster import SimRaster
 from .ops.solve_templates import SolveTemplates
 from .ops.tau import MessengerTau
+from .run.solving import Iterate
 from .solve.report import Report
 
 __all__ = [

@@ -49,8 +49,8 @@ def _mapmaker(args: argparse.Namespace) -> Any:
     else:
         pixels = toast.ops.PixelsWCS(fits_header=args.wcs)
     pixels.detector_pointing = pointing
-    plate = toast.observation.default_values.hwp_angle
-    weights = toast.ops.StokesWeights(detector_pointing=pointing, mode=args.mode, hwp_angle=plate)
+    hwp = toast.observation.default_values.hwp_angle
+    weights = toast.ops.StokesWeights(detector_pointing=pointing, mode=args.mode, hwp_angle=hwp)
     traits = {name: getattr(args, name) for name in _TRAITS}
     return MessengerMapMaker(
         name=args.name, pixel_pointing=pixels, stokes_weights=weights, **traits

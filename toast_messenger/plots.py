@@ -14,7 +14,7 @@ from matplotlib.figure import Figure
 
 from . import ranks
 from .solve.brute_force import DenseSolution
-from .solve.modes import ModeChi2
+from .solve.chi2_per_mode import ModeChi2
 from .solve.report import Report
 
 __all__ = ["image", "plot_chi2", "plot_chi2_per_mode", "plot_eigenmodes", "plot_map_sequence"]

@@ -4,7 +4,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from tests import dense
-from toast_messenger.noise.bridge import Bridge, padded_length
+from toast_messenger.noise.gaps.bridge import Bridge, padded_length
 
 
 def bridge_for(good, **noise):

@@ -6,7 +6,7 @@ from scipy.signal import firwin
 
 from tests import dense
 from tests.noise.test_correlated import common
-from toast_messenger.noise.estimate import estimate_noise
+from toast_messenger.noise.estimate.spectra import estimate_noise
 from toast_messenger.noise.spectrum import Spectrum
 
 N = 12000

@@ -11,7 +11,7 @@ import pytest
 
 from tests.noise.test_correlated import bridged_weigh, random_case
 from toast_messenger.noise.correlated import CorrelatedWeight
-from toast_messenger.noise.estimate import estimate_noise
+from toast_messenger.noise.estimate.spectra import estimate_noise
 
 
 class Rank:

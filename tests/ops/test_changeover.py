@@ -46,3 +46,27 @@ def test_what_would_change_the_map_is_refused():
     for traits in ({"map_binning": toast.ops.BinMap()}, {"save_cleaned": True}):
         with pytest.raises(TraitError, match=f"{next(iter(traits))} is not supported"):
             tm.MessengerMapMaker(**traits)
+
+
+def test_the_mask_in_force_is_the_binnings_also_in_a_pipeline():
+    sim = sims.ground(alpha=1.0, mode="I", seconds=30)
+    for ob in sim.data.obs:
+        ob.update_local_detector_flags(dict.fromkeys(ob.local_detectors[:2], 2))
+    binning = toast.ops.BinMap(pixel_pointing=sim.pixels, stokes_weights=sim.weights, det_mask=1)
+    ours = tm.MessengerMapMaker(name="ml", binning=binning, output_dir=None)
+    assert (
+        ours.det_mask == 1 and type(ours.det_mask) is int
+    assert tm.MessengerMapMaker().det_mask != 1
+    )
+    ours.apply(sim.data)
+    alone, seen = sim.data["ml_report"].good_samples, []
+
+    class Counter(toast.ops.Delete):
+        def _exec(self, data, detectors=None, **kwargs):
+            seen.extend(detectors)
+
+    toast.ops.Pipeline(operators=[ours, Counter()], detector_sets=["SINGLE"]).apply(sim.data)
+    assert sim.data["ml_report"].good_samples == alone and len(seen) == 6
+    ours.det_mask = 3
+    with pytest.raises(RuntimeError, match="same mask value"):
+        toast.ops.Pipeline(operators=[sim.pixels.detector_pointing, ours]).apply(sim.data)

@@ -15,7 +15,7 @@ import numpy as np
 import pytest
 
 from tests import mpi, sims
-from toast_messenger.io import files
+from toast_messenger.files import atomic
 
 SOLVES = {
     "accelerated": {"tolerance": 1e-6},
@@ -31,7 +31,7 @@ def die_at(folder, solver, moment):
         os.kill(os.getpid(), signal.SIGKILL)
 
     def cut_short(descriptor):
-        os.truncate(files.partial_path(Path(folder, "ml_checkpoint.h5")), 3000)
+        os.truncate(atomic.partial_path(Path(folder, "ml_checkpoint.h5")), 3000)
         kill()
 
     def callback(now):

@@ -4,11 +4,10 @@ import pytest
 import toast
 
 from tests import composites, sims
-from toast_messenger import plots
-from toast_messenger.io import memory
+from toast_messenger import memory, plots
 from toast_messenger.ops.brute_force import BruteForceMapMaker
 from toast_messenger.ops.chi2_per_mode import Chi2PerMode
-from toast_messenger.solve.system import System
+from toast_messenger.system.system import System
 
 
 @pytest.fixture(scope="module")

@@ -12,6 +12,7 @@ from astropy.io import fits
 import toast_messenger as tm
 from tests import sims
 from tests.sims import whole
+from toast_messenger.ops.traits.solving import solving
 
 NOISELESS = pytest.mark.filterwarnings("ignore:.*(χ²|not converged)")
 
@@ -232,7 +233,7 @@ def test_config_round_trip(cooling, ending, tmp_path):
     path = str(tmp_path / f"config.{ending}")
     toast.config.dump_config(path, toast.config.build_config([pointing, pixels, op]))
     again = toast.traits.create_from_config(toast.config.load_config(path)).operators.ml
-    assert again._options() == op._options() and again.detector_splits == op.detector_splits
+    assert solving(again) == solving(op) and again.detector_splits == op.detector_splits
     assert again.pixel_pointing.nside == pixels.nside
 
 

@@ -8,7 +8,7 @@ import pytest
 import toast
 
 from tests import sims
-from toast_messenger.io import intake
+from toast_messenger.observations.survey import builder
 
 TIGHT = {"tolerance": 1e-4}
 
@@ -35,8 +35,8 @@ def test_splits_equal_maps_of_the_subsets_on_one_geometry():
 @pytest.mark.parametrize("cache", ["memory", "disk"])
 def test_monte_carlo_reuses_the_pointing_and_weights(cache, monkeypatch, tmp_path):
     sim, built = sims.ground(alpha=1.0, hwp=True), []
-    make_block = intake.make_block
-    monkeypatch.setattr(intake, "make_block", lambda *a: built.append(1) or make_block(*a))
+    make_block = builder.make_block
+    monkeypatch.setattr(builder, "make_block", lambda *a: built.append(1) or make_block(*a))
     op = sim.mapmaker(name="mc", mc_mode=True, output_dir=tmp_path, pointing_cache=cache, **TIGHT)
     for op.mc_index in range(3):
         toast.ops.Reset(detdata=["signal"]).apply(sim.data)

@@ -12,8 +12,8 @@ from toast.templates import Offset, Periodic, SubHarmonic
 
 import toast_messenger as tm
 from tests import dense, mpi, sims
-from toast_messenger.io.noise import NoiseReader
-from toast_messenger.noise.bridge import padded_length
+from toast_messenger.noise.gaps.bridge import padded_length
+from toast_messenger.observations.noise.models import NoiseReader
 
 TAU = 1e-7
 """About each detector's white variance, in K²."""

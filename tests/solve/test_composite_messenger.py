@@ -7,8 +7,8 @@ from scipy.linalg import block_diag
 from tests import dense
 from toast_messenger.noise.fourier import FourierWeight
 from toast_messenger.pointing.compact import PointingBuilder
-from toast_messenger.solve.block import Block
 from toast_messenger.solve.cooling import Stage
+from toast_messenger.system.block import Block
 
 
 @pytest.mark.parametrize(

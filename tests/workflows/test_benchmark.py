@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 import toast
 
-from toast_messenger.io.inputs import Extension
+from toast_messenger.observations.settings import Extension
 from workflows import benchmark
 from workflows.benchmarks import messenger
 from workflows.benchmarks.race import GOAL, race, rms

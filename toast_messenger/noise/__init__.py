@@ -1,1 +1,1 @@
-"""Spectra, gaps and the noise weight W(λ). Imports no TOAST."""
+"""Spectra, and the weights made of them."""

@@ -11,7 +11,7 @@ from scipy import sparse
 from .. import ranks
 from ..threads import scratch
 from .fourier import FourierWeight
-from .shared_bridge import SharedBridge, straight_bridge
+from .gaps.shared_bridge import SharedBridge, straight_bridge
 from .spectrum import Spectrum
 from .weight import Weight
 from .woodbury import Covariance, Woodbury, summed

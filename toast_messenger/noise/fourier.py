@@ -9,7 +9,7 @@ import numpy as np
 from numba import njit
 
 from ..threads import scratch
-from .bridge import Bridge, padded_length, straightened
+from .gaps.bridge import Bridge, padded_length, straightened
 from .spectrum import Spectrum
 from .weight import Weight
 

@@ -1,7 +1,7 @@
-"""What the linear system needs from a noise model: the weight Gᵀ W(λ) G, and extra unknowns."""
+"""What the linear system needs from a noise model: the weight Gᵀ W(λ) G."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from typing import Any
 
 import numpy as np
@@ -69,43 +69,3 @@ class Weight(ABC):
     def bin_weight(self, s: int) -> np.ndarray:
         """Stream s's part of T⁻¹, zero where it is flagged."""
         return self.good(s) / self.tau[s]
-
-
-class Term(ABC):
-    """Unknowns a, solved along with the map, that add F a to one block's timestreams.
-
-    Each unknown belongs to one stream, so that threads can take different streams.
-    """
-
-    size: int
-    """The number of unknowns."""
-    n_free: int
-    """How many degrees of freedom they take from χ²."""
-    bridged: bool = True
-    """Whether F a passes through G like the sky, or is added after it."""
-    takes_offsets: bool = False
-    """Whether F a can be any constant in each stream, which hides the map's mean."""
-
-    @abstractmethod
-    def add(self, rows: slice, a: np.ndarray, tod: np.ndarray) -> None:
-        """tod += F a."""
-
-    @abstractmethod
-    def project(self, rows: slice, tod: np.ndarray, out: np.ndarray) -> None:
-        """Set the entries of `out` that belong to `rows` to Fᵀ tod."""
-
-    @abstractmethod
-    def precondition(self, r: np.ndarray, lam: float) -> np.ndarray:
-        """A symmetric positive approximation to (FᵀW(λ)F + prior)⁻¹ r."""
-
-    def prior(self, a: np.ndarray, lam: float) -> np.ndarray | float:
-        """The unknowns' inverse prior covariance times a, on the scale of W(λ)."""
-        return 0.0
-
-    def guess(self, weight: Weight, signal: Callable[[int, np.ndarray], None]) -> np.ndarray | None:
-        """Where the unknowns start and their prior is centred, if not at zero."""
-        return None
-
-    def variance(self, s: int) -> np.ndarray | float:
-        """The white noise that the unknowns stand for in each of stream s's good samples."""
-        return 0.0

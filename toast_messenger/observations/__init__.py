@@ -1,1 +1,1 @@
-"""The way from arrays to TOAST observations."""
+"""TOAST's data in, arrays out. `streams` reads it, and `survey` makes the system of it."""

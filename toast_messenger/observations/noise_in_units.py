@@ -7,6 +7,8 @@ from typing import Any
 from astropy import units as u
 from toast.noise import Noise
 
+from .toast_internals import detector_weights, replace_spectra
+
 _KELVIN_PSD = u.K**2 * u.s
 
 
@@ -29,11 +31,12 @@ class NoiseInUnits(Noise):
         unit = next((psd.unit for psd in given.values()), _KELVIN_PSD)
         relabelled = {key: psd.to_value(unit) * _KELVIN_PSD for key, psd in given.items()}
         super().__init__(detectors, freqs or {}, relabelled, mixmatrix, indices, detweights)
+        weights = None
         if detweights is None and self.detectors:
-            self.detector_weight(self.detectors[0])  # TOAST finds them all, and only in kelvin
-            weights: dict[str, u.Quantity] = vars(self)["_detweights"]
-            self._detweights = {d: w.to_value(u.K**-2) * u.s / unit for d, w in weights.items()}
-        self._psds = {key: given[key].to(unit) for key in self.keys}
+            weights = {
+                d: w.to_value(u.K**-2) * u.s / unit for d, w in detector_weights(self).items()
+            }
+        replace_spectra(self, {key: given[key].to(unit) for key in self.keys}, weights)
 
     def __eq__(self, other: Any) -> bool:
         if not isinstance(other, Noise):
@@ -44,5 +47,5 @@ class NoiseInUnits(Noise):
 
 def _relabelled(model: Noise) -> Noise:
     twin = copy.copy(model)
-    twin._psds = {key: model.psd(key).value * _KELVIN_PSD for key in model.keys}
+    replace_spectra(twin, {key: model.psd(key).value * _KELVIN_PSD for key in model.keys})
     return twin

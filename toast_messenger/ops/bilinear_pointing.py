@@ -2,9 +2,9 @@
 
 from toast.traits import trait_docs
 
-from ..io.composite import SeveralBeams
-from .base.composite import AveragingOperator
-from .base.strict import Amount
+from ..observations.pointing.several_beams import SeveralBeams
+from .traits.composite import AveragingOperator
+from .traits.kinds import Amount
 
 
 @trait_docs

@@ -5,20 +5,17 @@ from typing import Any
 from toast.timing import function_timer
 from toast.traits import trait_docs
 
-from .. import ranks
-from ..io.memory import require_memory
-from ..io.products import Products
-from ..io.progress import Progress
-from ..io.reading import Request
-from ..run import subpixel
-from ..solve import brute_force, plan
-from ..solve.masked import whole_sky
-from .base.signals import SignalOperator
-from .base.strict import Amount
+from ..run.brute_force import solve_densely
+from ..run.job import Job
+from ..run.settings import JobSettings, Solving, Splits
+from .traits.job import JobOperator
+from .traits.kinds import Amount
+from .traits.reading import read_settings, regex, requirements
+from .traits.terms import TermTraits, term_extensions
 
 
 @trait_docs
-class BruteForceMapMaker(SignalOperator):
+class BruteForceMapMaker(TermTraits, JobOperator):
     """Tabulate PᵀN⁻¹P, find its eigenmodes, and solve with its pseudo-inverse.
 
     It reads the data as MessengerMapMaker does, and takes one pass for each map value, so it is
@@ -34,32 +31,24 @@ class BruteForceMapMaker(SignalOperator):
         1.0e-8, help="Pixels with a lower inverse condition number are blanked in the map"
     )
 
-    def _request(self, data: Any) -> Request:
+    def _new_job(self) -> Job:
         if self.gap_filled is not None:
             raise ValueError(f"{self.name!r} saves no gap_filled: use MessengerMapMaker for that.")
-        return self._signal_request(data, None)
+        settings = JobSettings(
+            self.name,
+            read_settings(self, [self.det_data], term_extensions(self)),
+            Splits(regex(self, "pattern", self.pattern)),
+            subpixel=self.subpixel,
+            solving=Solving(map_rcond_threshold=self.map_rcond_threshold),
+        )
+        return Job(settings)
 
     @function_timer
     def _finalize(self, data: Any, **kwargs: Any) -> None:
-        (given,) = self._close(data).finish(data).values()
-        given = given.under(subpixel.choose([given], self.subpixel, plan.Options())[0])
-        system = given.mapping.system
-        numbering = brute_force.Numbering(system)
-        with ranks.together(system.comm):
-            require_memory(
-                8 * brute_force.MATRICES * numbering.size**2,
-                f"{self.name!r}: the matrices for {numbering.size} unknowns",
-                "Use larger pixels, or MessengerMapMaker.",
-                ranks.size(data.comm.comm_world_node),
-            )
-        with Progress(data.comm, f"{self.name}: tabulating", numbering.size, "pass") as progress:
-            solution = brute_force.solve(
-                system, given.templates, numbering, self.eigenvalue_threshold, progress.step
-            )
-        products = Products(given.mapping, self.map_rcond_threshold)
-        sky = whole_sky(system, given.templates, solution.unknowns[numbering.local])
-        data[f"{self.name}_map"] = products.sky(sky)
-        data[f"{self.name}_solution"] = solution
+        solve_densely(self._take_job(data), data, self.eigenvalue_threshold)
+
+    def _requires(self) -> dict[str, list[Any]]:
+        return requirements(self._new_job().settings.read)
 
     def _provides(self) -> dict[str, list[str]]:
         return {"global": [f"{self.name}_map", f"{self.name}_solution"]}

@@ -6,16 +6,18 @@ from typing import Any
 from toast.timing import function_timer
 from toast.traits import Unicode, trait_docs
 
-from ..io.files import require_writable
-from ..io.reading import Request
-from ..io.template_files import save_templates
+from ..files.templates import save_templates
+from ..run.job import Job
+from ..run.settings import JobSettings, Splits
 from ..solve.cooling import Cooling
-from .base.signals import SignalOperator
-from .base.strict import Schedule
+from .traits.job import JobOperator
+from .traits.kinds import Schedule
+from .traits.reading import cooling_start, read_settings, regex, requirements
+from .traits.terms import TermTraits, term_extensions
 
 
 @trait_docs
-class BuildTemplates(SignalOperator):
+class BuildTemplates(TermTraits, JobOperator):
     """Reduce the timestreams to the map-sized templates m_d(λ), reading each once.
 
     The result is left in `data["{name}_templates"]` for `SolveTemplates`. It holds the pointing
@@ -26,18 +28,27 @@ class BuildTemplates(SignalOperator):
     cooling = Schedule("none", help="The schedule whose λ to build; λ = 1 is always built")
     template_file = Unicode(None, allow_none=True, help="An HDF5 file to write the templates to")
 
-    def _request(self, data: Any) -> Request:
+    def _new_job(self) -> Job:
         cooling = Cooling.parse(self.cooling)
-        if self.template_file is not None:
-            require_writable(Path(self.template_file).parent, "template_file", self._scope(data))
-        return self._signal_request(data, None if cooling == Cooling() else cooling.stages)
+        settings = JobSettings(
+            self.name,
+            read_settings(self, [self.det_data], term_extensions(self)),
+            Splits(regex(self, "pattern", self.pattern)),
+            None if cooling == Cooling() else cooling.stages,
+            cooling_start(self),
+            template_file=None if self.template_file is None else Path(self.template_file),
+        )
+        return Job(settings)
 
     @function_timer
     def _finalize(self, data: Any, **kwargs: Any) -> None:
-        (templates,) = self._close(data).finish(data).values()
+        (templates,) = self._take_job(data).read(data).values()
         data[f"{self.name}_templates"] = templates
         if self.template_file is not None:
             save_templates(Path(self.template_file), templates, self.cooling)
+
+    def _requires(self) -> dict[str, list[Any]]:
+        return requirements(self._new_job().settings.read)
 
     def _provides(self) -> dict[str, list[str]]:
         return {"global": [f"{self.name}_templates"]}

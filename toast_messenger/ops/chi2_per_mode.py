@@ -5,9 +5,8 @@ from typing import Any
 
 from toast.traits import List, Unicode, trait_docs
 
-from ..io.mode_watch import ModeWatch
-from .base.numbers import Numbers
-from .base.strict import Count, StrictOperator
+from ..observations.extensions.chi2_watch import Chi2Watch
+from .traits.kinds import Count, Numbers, StrictOperator
 
 
 @trait_docs
@@ -25,13 +24,14 @@ class Chi2PerMode(StrictOperator):
     bins_per_decade = Count(10, help="Logarithmic bins in a decade; 0 keeps every mode")
     suffix = Unicode("chi2_per_mode", help="The result's key is the map's name and this")
 
-    def _extension(self) -> ModeWatch:
+    def extension(self) -> Chi2Watch:
+        """What the mapmaker runs for this diagnostic."""
         if not self.detectors:
             raise ValueError(f"{self.name!r}: set detectors to the names of those to follow.")
         if not all(isinstance(i, Integral) and int(i) >= 0 for i in self.iterations):
             raise ValueError(f"{self.name!r}: iterations must hold whole numbers, 0 or more.")
         observations, detectors = (list(map(str, x)) for x in (self.observations, self.detectors))
-        return ModeWatch(
+        return Chi2Watch(
             self.suffix, observations, detectors, self.iterations, self.bins_per_decade
         )
 

@@ -3,9 +3,9 @@
 import numpy as np
 from toast.traits import List, trait_docs
 
-from ..io.composite import SeveralBeams
-from .base.composite import CompositeOperator, checked_beam, numbers
-from .base.numbers import Numbers
+from ..observations.pointing.several_beams import SeveralBeams
+from .traits.composite import CompositeOperator, checked_beam, numbers
+from .traits.kinds import Numbers
 
 
 @trait_docs

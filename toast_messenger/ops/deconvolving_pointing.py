@@ -4,11 +4,10 @@ import numpy as np
 from astropy import units as u
 from toast.traits import Bool, List, Quantity, trait_docs
 
-from ..io.composite import SeveralBeams
+from ..observations.pointing.several_beams import SeveralBeams
 from ..pointing.beam import elliptical_gaussian, offset_quats
-from .base.composite import AveragingOperator, numbers
-from .base.numbers import Numbers
-from .base.strict import Count
+from .traits.composite import AveragingOperator, numbers
+from .traits.kinds import Count, Numbers
 
 
 @trait_docs

@@ -2,9 +2,9 @@
 
 from toast.traits import Unicode, trait_docs
 
-from ..io.composite import SeveralBeams
-from .base.composite import OneBeamOperator, numbers
-from .base.numbers import Numbers
+from ..observations.pointing.several_beams import SeveralBeams
+from .traits.composite import OneBeamOperator, numbers
+from .traits.kinds import Numbers
 
 
 @trait_docs

@@ -10,15 +10,15 @@ from toast.timing import function_timer
 from toast.traits import Bool, Unicode, trait_docs
 
 from .. import ranks
-from ..io.estimates import Estimator, NoPointing
-from ..io.inputs import Inputs
-from ..io.loading import loaded, needs_loading
-from .base.flags import FLAG_TRAITS, FlagOperator
-from .base.strict import Count
+from ..observations.loading import loaded, needs_loading
+from ..observations.noise.estimates import Estimator, NoPointing
+from ..observations.settings import ReadSettings
+from .traits.kinds import Count
+from .traits.reading import FLAG_TRAITS, FlagTraits
 
 
 @trait_docs
-class EstimateNoise(FlagOperator):
+class EstimateNoise(FlagTraits):
     """Fit N(f) = D(f) + V E(f) Vᵀ to each observation: private spectra, and a few shared modes.
 
     The result is a `toast.noise.Noise` with a mixing matrix, which is saved with the observation.
@@ -36,19 +36,15 @@ class EstimateNoise(FlagOperator):
     view = Unicode(None, allow_none=True, help="Use only the samples in these intervals")
 
     _error: Exception | None = None
-    _whole = False
 
     def apply(self, data: Any, detectors: Sequence[str] | None = None, **kwargs: Any) -> Any:
-        self._error, self._whole = None, True
-        try:
-            return super().apply(data, detectors=detectors, **kwargs)
-        finally:
-            self._whole = False
+        self._error = None
+        return super().apply(data, detectors=detectors, whole=True, **kwargs)
 
     @function_timer
     def _exec(self, data: Any, detectors: Sequence[str] | None = None, **kwargs: Any) -> None:
         try:
-            if detectors is not None and not self._whole:
+            if detectors is not None and not kwargs.get("whole"):
                 raise ValueError(
                     f"{self.name!r} needs all detectors at once. Apply it by itself, or give the "
                     'Pipeline detector_sets=["ALL"].'
@@ -62,15 +58,15 @@ class EstimateNoise(FlagOperator):
 
     def _estimate(self, ob: Any, detectors: Sequence[str] | None) -> None:
         """It loads the observation itself, since only then are the signal's units known."""
-        with loaded(ob) if needs_loading(ob, self._inputs(ob)) else nullcontext():
-            estimator = Estimator(self._inputs(ob), self.max_modes, self.lines)
+        with loaded(ob) if needs_loading(ob, self._settings(ob)) else nullcontext():
+            estimator = Estimator(self._settings(ob), self.max_modes, self.lines)
             estimator.run(ob, lambda ob: ob.select_local_detectors(detectors, self.det_mask))
 
-    def _inputs(self, ob: Any) -> Inputs:
+    def _settings(self, ob: Any) -> ReadSettings:
         traits = {name: getattr(self, name) for name in ("times", *FLAG_TRAITS)}
         units = ob.detdata[self.det_data].units if self.det_data in ob.detdata else u.K
         units = u.K if units.is_equivalent(u.K) else units
-        return Inputs(
+        return ReadSettings(
             NoPointing(self.view), [self.det_data], units, noise_model=self.out_model, **traits
         )
 

@@ -11,9 +11,9 @@ from toast.traits import List, Unicode, trait_docs
 from toast.utils import Logger
 
 from .. import ranks
-from ..io.loading import UNREADABLE_KEY
-from ..io.volume import is_product, open_observation, share_out
-from .base.strict import StrictOperator
+from ..observations.loading import UNREADABLE_KEY
+from ..observations.volume import is_product, open_observation, share_out
+from .traits.kinds import StrictOperator
 
 
 @trait_docs

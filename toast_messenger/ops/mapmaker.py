@@ -3,21 +3,24 @@
 from functools import partial
 from typing import Any
 
+from toast.ops import Operator
 from toast.timing import function_timer
-from toast.traits import Bool, List, trait_docs
+from toast.traits import Bool, Dict, Instance, List, Unicode, trait_docs
 
-from ..io.inputs import Extension
-from ..io.intake import Mapping
-from ..io.reading import Request
+from ..run.job import Job, Surveys
+from ..run.settings import JobSettings, Learning, Splits
 from ..solve import plan
-from .base.changeover import ChangeoverOperator
-from .base.rounds import RoundsOperator
-from .base.splits import SplitOperator
-from .base.terms import TermOperator
+from .estimate_noise import EstimateNoise
+from .traits.changeover import ChangeoverOperator
+from .traits.job import JobOperator
+from .traits.kinds import Count
+from .traits.reading import cooling_start, in_force, read_settings, regex, requirements
+from .traits.solving import SolveTraits, output, product_keys, solving
+from .traits.terms import TermTraits, pickup_templates, term_extensions
 
 
 @trait_docs
-class MessengerMapMaker(SplitOperator, RoundsOperator, ChangeoverOperator):
+class MessengerMapMaker(TermTraits, SolveTraits, ChangeoverOperator, JobOperator):
     """Make the map m = (PᵀN⁻¹P)⁻¹PᵀN⁻¹d by the messenger-field method.
 
     It finds τ, builds the templates m_d(λ) in one trip through the data, and solves from them.
@@ -30,55 +33,114 @@ class MessengerMapMaker(SplitOperator, RoundsOperator, ChangeoverOperator):
     )
     diagnostics = List([], help="Diagnostic operators that watch the solve")
     mc_mode = Bool(False, help="Keep the pointing, weights and preconditioner for the next apply")
+    observation_splits = Dict({}, help="A map `{name}_{label}` for each label: observation regex")
+    detector_splits = Dict({}, help="A map `{name}_{label}` for each label: detector regex")
+    focalplane_key = Unicode(
+        None,
+        allow_none=True,
+        help="A map `{name}_{value}` for each value of this focalplane column",
+    )
+    noise_estimator = Instance(
+        Operator,
+        allow_none=True,
+        help="An EstimateNoise whose model replaces noise_model. It is run with the mapmaker's "
+        "own signal, flags and view",
+    )
+    noise_rounds = Count(
+        None,
+        allow_none=True,
+        help="How often noise_estimator is run: first on d, then on d − Pm for the latest map. "
+        "By default it goes on until the map settles",
+    )
+    find_bright = Bool(
+        True, help="Between noise rounds, mask the pixels whose residuals keep standing out"
+    )
+    cut_glitches = Bool(
+        True, help="Between noise rounds, cut the samples that stand out on one visit to a pixel"
+    )
 
-    _kept: tuple[str, dict[str, Mapping]] = ("", {})
+    _kept: tuple[str, Surveys] = ("", {})
+    """Under mc_mode, the last realisation's surveys, and the traits that they depend on."""
 
-    def _signals(self) -> list[str]:
-        return list(dict.fromkeys([self.det_data, *map(str, self.extra_det_data)]))
-
-    def _extensions(self) -> list[Extension]:
-        for op in self.diagnostics:
-            if not hasattr(op, "_extension"):
-                raise ValueError(f"{self.name!r}: diagnostics holds a {type(op).__name__}.")
-        return super()._extensions() + [op._extension() for op in self.diagnostics if op.enabled]
-
-    def _request(self, data: Any) -> Request:
-        options = self._options()
-        request = self._signal_request(
-            data, partial(plan.stages, options) if plan.is_cooled(options) else None
-        )
-        request.by_column = self.focalplane_key is not None
-        self._check_output(self._scope(data), self.checkpoint_interval > 0)
-        (signature, mappings), self._kept = self._kept, ("", {})
-        if self.mc_mode:
-            request.reuse = mappings if signature == self._signature() else {}
-        for mapping in (request.reuse or {}).values():
-            request.inputs.pointing = mapping.inputs.pointing
-            mapping.inputs.extensions = request.inputs.extensions
-        return request
+    def _new_job(self) -> Job:
+        (signature, surveys), self._kept = self._kept, ("", {})
+        earlier = surveys if self.mc_mode and signature == self._signature() else {}
+        return Job(self._settings(), earlier if self.mc_mode else None)
 
     @function_timer
     def _finalize(self, data: Any, **kwargs: Any) -> None:
-        learned = None if self.noise_estimator is None else self._learn(data)
-        sets = self._close(data).finish(data) if learned is None else learned.sets
-        if self.mc_mode:
-            self._kept = (self._signature(), {key[0]: s.mapping for key, s in sets.items()})
-        named = {self._map_name(*key): given for key, given in sets.items()}
-        self._solve_all(data, named, self.subpixel, learned)
+        job = self._take_job(data)
+        try:
+            job.make_maps(data)
+        finally:
+            self._kept = (self._signature(), job.surveys) if self.mc_mode else ("", {})
 
-    def _map_name(self, label: str, key: str) -> str:
-        return "_".join(filter(None, [self.name, label, "" if key == self.det_data else key]))
+    def _settings(self) -> JobSettings:
+        signals = list(dict.fromkeys([self.det_data, *map(str, self.extra_det_data)]))
+        if self.gap_filled is not None and len(signals) > 1:
+            raise ValueError(f"{self.name!r}: gap_filled saves one signal. Unset extra_det_data.")
+        for op in self.diagnostics:
+            if not hasattr(op, "extension"):
+                raise ValueError(f"{self.name!r}: diagnostics holds a {type(op).__name__}.")
+        extensions = term_extensions(self) + [
+            op.extension() for op in self.diagnostics if op.enabled
+        ]
+        learning, solve = self._learning(), solving(self)
+        model = self.noise_estimator.out_model if learning else None
+        return JobSettings(
+            self.name,
+            read_settings(self, signals, extensions, model),
+            self._splits(),
+            partial(plan.stages, solve.options) if plan.is_cooled(solve.options) else None,
+            cooling_start(self),
+            learning,
+            self.subpixel,
+            solve,
+            output(self, bright=learning is not None),
+        )
+
+    def _splits(self) -> Splits:
+        observations, detectors = (
+            {label: regex(self, trait, rule) for label, rule in getattr(self, trait).items()}
+            for trait in ("observation_splits", "detector_splits")
+        )
+        pattern = regex(self, "pattern", self.pattern)
+        return Splits(pattern, observations, detectors, self.focalplane_key)
+
+    def _learning(self) -> Learning | None:
+        if (estimator := self.noise_estimator) is None:
+            return None
+        if not isinstance(estimator, EstimateNoise) or self.noise_rounds == 0:
+            problem = "must be an EstimateNoise, with noise_rounds of 1 or more."
+        elif self.mc_mode:
+            problem = "changes the weights, which mc_mode keeps. Apply it once beforehand."
+        else:
+            search = (self.composite is None and on for on in (self.find_bright, self.cut_glitches))
+            return Learning(estimator.max_modes, estimator.lines, self.noise_rounds, *search)
+        raise ValueError(f"{self.name!r}: noise_estimator {problem}")
 
     def _signature(self) -> str:
         """Changes with any trait that the pointing or the weights depend on."""
-        names = {*SplitOperator.class_trait_names(), *TermOperator.class_trait_names()}
-        return repr([self._setting(name) for name in sorted(names - {"name", "gap_filled"})])
+        names = set(TermTraits.class_trait_names()) - {
+            "name",
+            "gap_filled",
+            "det_data",
+            "cooling_start",
+        }
+        return repr([self._splits(), *(in_force(self, name) for name in sorted(names))])
+
+    def _requires(self) -> dict[str, list[Any]]:
+        return requirements(self._settings().read, self.noise_estimator is not None)
 
     def _provides(self) -> dict[str, list[str]]:
-        labels = [selection.label for selection in self._named_selections()]
-        names = [self._map_name(label, key) for label in labels for key in self._signals()]
-        provided = self._term_products(names)
-        provided["global"] += [key for name in names for key in self._product_keys(name)]
-        if self.noise_estimator is not None:
-            provided["global"] += [f"{name}_bright" for name in names]
-        return provided
+        keys = ["", *(key for key in map(str, self.extra_det_data) if key != self.det_data)]
+        labels = [selection.label for selection in self._splits().named()]
+        names = [
+            "_".join(filter(None, [self.name, label, key])) for label in labels for key in keys
+        ]
+        others = ["pickup"] * bool(pickup_templates(self)) + ["bright"] * bool(self.noise_estimator)
+        products = [key for name in names for key in product_keys(self, name)]
+        return {
+            "global": products + [f"{name}_{suffix}" for name in names for suffix in others],
+            "detdata": [] if self.gap_filled is None else [self.gap_filled],
+        }

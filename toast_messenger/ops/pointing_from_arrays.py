@@ -10,7 +10,7 @@ from toast.timing import function_timer
 from toast.traits import Unicode, trait_docs
 
 from ..observations.from_arrays import DETECTOR_QUATS
-from .base.strict import StrictOperator
+from .traits.kinds import StrictOperator
 
 
 @trait_docs

@@ -9,9 +9,9 @@ from toast.timing import function_timer
 from toast.traits import Bool, Instance, Unicode, Unit, trait_docs
 
 from .. import ranks
-from ..io.inputs import Inputs
-from ..io.scanning import require_map, scan
-from .base.strict import Count, StrictOperator
+from ..observations.pointing.scanning import require_map, scan
+from ..observations.settings import ReadSettings
+from .traits.kinds import Count, StrictOperator
 
 
 @trait_docs
@@ -43,8 +43,8 @@ class ScanComposite(StrictOperator):
                 self._error = self._error or error
 
     def _scan(self, data: Any, ob: Any, detectors: list[str]) -> None:
-        inputs = self._inputs()
-        sky = require_map(data, self.map_key, inputs)
+        settings = self._settings()
+        sky = require_map(data, self.map_key, settings)
         if self.det_data not in ob.detdata:
             ob.detdata.create(self.det_data, units=self.det_data_units)
         signal = ob.detdata[self.det_data]
@@ -59,14 +59,14 @@ class ScanComposite(StrictOperator):
                 f"units '{signal.units}' of {self.det_data!r}. Call update_units on one of them."
             )
         scale = (-1.0 if self.subtract else 1.0) * sky.units.to(signal.units)
-        for det, tod in scan(ob, detectors, inputs, sky).items() if detectors else []:
+        for det, tod in scan(ob, detectors, settings, sky).items() if detectors else []:
             signal[det][:] = scale * tod + (0.0 if self.zero else signal[det])
 
-    def _inputs(self) -> Inputs:
-        if not hasattr(self.composite, "_source"):
+    def _settings(self) -> ReadSettings:
+        if not hasattr(self.composite, "source"):
             raise ValueError(f"{self.name!r}: set composite to a CompositePointing or the like.")
-        return Inputs(
-            self.composite._source(),
+        return ReadSettings(
+            self.composite.source(),
             signals=[],
             units=self.det_data_units,
             times=self.times,

@@ -11,8 +11,7 @@ from toast.ops import PointingDetectorSimple
 from toast.timing import function_timer
 from toast.traits import Unicode, trait_docs
 
-from .base.numbers import Numbers
-from .base.strict import Choice, StrictOperator
+from .traits.kinds import Choice, Numbers, StrictOperator
 
 
 @trait_docs

@@ -17,7 +17,7 @@ from toast.timing import function_timer
 from toast.traits import Int, Quantity, Unicode, Unit, trait_docs
 
 from ..pointing.beam import offset_quats
-from .base.strict import Choice, StrictOperator
+from .traits.kinds import Choice, StrictOperator
 
 FULL_SIZE = 600
 ROWS = 460

@@ -9,9 +9,9 @@ from toast.timing import function_timer
 from toast.traits import Bool, Unicode, trait_docs
 
 from .. import ranks
-from ..io.noise import NoiseReader, model_units
-from ..io.overview import sample_rate
-from .base.strict import Choice, DetectorMask, StrictOperator
+from ..observations.noise.extremes import sample_rate
+from ..observations.noise.models import NoiseReader, model_units
+from .traits.kinds import Choice, DetectorMask, StrictOperator
 
 
 @trait_docs

@@ -12,11 +12,11 @@ from ..threads import scratch
 
 @njit(cache=True, nogil=True, error_model="numpy", fastmath={"contract"})
 def polarisation(
-    quats: np.ndarray, turn: complex, plate: np.ndarray, u_sign: float, out: np.ndarray
+    quats: np.ndarray, turn: complex, hwp: np.ndarray, u_sign: float, out: np.ndarray
 ) -> None:
-    """Set the last two columns of `out` from Q + i·u_sign·U = turn · plate · e^{2iψ}.
+    """Set the last two columns of `out` from Q + i·u_sign·U = turn · HWP · e^{2iψ}.
 
-    `plate` has a factor for each sample, or is empty. At the poles φ is taken as zero.
+    `hwp` has a factor for each sample, or is empty. At the poles φ is taken as zero.
     """
     q = out.shape[1] - 2
     for i in range(len(quats)):
@@ -26,8 +26,8 @@ def polarisation(
             psi = upper * upper + lower * lower
         size = 1.0 / (psi.real**2 + psi.imag**2)
         value = psi * psi * turn
-        if plate.size:
-            value *= plate[i]
+        if hwp.size:
+            value *= hwp[i]
         out[i, q], out[i, q + 1] = size * value.real, u_sign * size * value.imag
 
 

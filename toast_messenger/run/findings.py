@@ -2,18 +2,18 @@
 
 import math
 from collections.abc import Iterator
-from typing import Any
 
 import numpy as np
-from astropy import units as u
 
 from .. import ranks
-from ..io.products import Products
-from ..io.reading import TemplateSet
+from ..observations.survey.prepared import TemplateSet
 from ..solve.report import Report
 from ..solve.state import Outcome, Problem, State
-from ..solve.transfer import WAVELENGTHS
+from ..system.transfer import WAVELENGTHS
+from .products import Products
 from .rounds import Learned
+from .settings import JobSettings
+from .solving import Solution
 from .subpixel import shows_slopes
 
 _CHI2_FACTOR = 1.5
@@ -21,10 +21,10 @@ _LOSS = 0.05
 """The share of the sky on any scale whose loss is worth a warning."""
 
 
-def make_report(
-    solver: str, problem: Problem, state: State, given: TemplateSet, products: Products
-) -> Report:
+def make_report(solution: Solution, settings: JobSettings, learned: Learned | None) -> Report:
     """Collective."""
+    given, problem, state = solution.given, solution.problem, solution.state
+    products = solution.products
     assert state.outcome is not None
     system, last = problem.system, state.history[-1]
     names = ("lambda", "residual", "chi2", "error", "passes")
@@ -32,7 +32,8 @@ def make_report(
     report = Report(
         converged=state.outcome is Outcome.CONVERGED,
         outcome=state.outcome.value,
-        solver=solver,
+        solver=settings.solving.options.solver.value,
+        timings=solution.timings,
         preconditioner=problem.preconditioner.name,
         iterations=state.iteration,
         passes=state.passes,
@@ -42,18 +43,22 @@ def make_report(
         dof=system.dof + products.removes_mean,
         history={name: list(column) for name, column in zip(names, columns, strict=True)},
         good_samples=ranks.total(system.comm, system.survey.n_good),
-        off_map_samples=given.mapping.off_map,
-        cut_detectors=given.mapping.cut,
+        off_map_samples=given.prepared.off_map,
+        cut_detectors=given.prepared.cut,
         skipped_observations=given.skipped,
         unconstrained=["I mean"] if products.removes_mean else [],
         subpixel="nearest" if system.slopes is None else "slope",
-        gains=given.mapping.gains,
+        gains=given.prepared.gains,
     )
     report.warnings = [
         *problem.preconditioner.warnings,
-        *_warnings(report, problem, state, given.mapping.filtered),
+        *_warnings(report, problem, state, given.prepared.filtered),
     ]
-    _check_blanks(report, products, given.mapping.inputs.pointing.mode)
+    _check_blanks(report, products, given.prepared.settings.pointing.mode)
+    _add_transfer(report, given, state, settings.subpixel)
+    if learned is not None:
+        _add_rounds(report, learned, given)
+    report.warnings += solution.checkpoint.warnings if solution.checkpoint else []
     return report
 
 
@@ -68,10 +73,10 @@ def _check_blanks(report: Report, products: Products, mode: str) -> None:
         )
 
 
-def add_transfer(report: Report, given: TemplateSet, state: State, wanted: str) -> None:
+def _add_transfer(report: Report, given: TemplateSet, state: State, wanted: str) -> None:
     """The share of a smooth sky that the map keeps, and why it may not be all. Collective."""
-    mapping, source = given.mapping, given.mapping.inputs.pointing
-    response, fits = mapping.response, mapping.wavelengths()
+    prepared, source = given.prepared, given.prepared.settings.pointing
+    response, fits = prepared.response, prepared.wavelengths()
     smooth = report.subpixel == "slope" or source.n_component > len(source.beams)
     arcmin = WAVELENGTHS[fits] * np.degrees(source.geometry.resolution()) * 60
     free = response.kept(smooth)[fits]
@@ -86,7 +91,7 @@ def add_transfer(report: Report, given: TemplateSet, state: State, wanted: str) 
     def worst(shares: np.ndarray) -> str:
         return f"only about {shares.min():.0%} of the sky at {arcmin[shares.argmin()]:.3g}′"
 
-    by_default = wanted == given.subpixel == "auto" and not (smooth or mapping.learned)
+    by_default = wanted == given.subpixel == "auto" and not (smooth or prepared.learned)
     costly = (response.kept(True)[fits] - free).max() > _LOSS
     tested = bool(by_default and costly and given.templates.moments and report.converged)
     report.passes += tested
@@ -113,9 +118,8 @@ def add_transfer(report: Report, given: TemplateSet, state: State, wanted: str) 
         )
 
 
-def add_rounds(report: Report, learned: Learned, given: TemplateSet, products: Products) -> Any:
-    """What the noise rounds did. Returns the bright pixels as a map. Collective."""
-    system = given.mapping.system
+def _add_rounds(report: Report, learned: Learned, given: TemplateSet) -> None:
+    system = given.prepared.system
     bright = np.zeros(system.shape[0], bool)
     if learned.bright is not None:
         bright = learned.bright.holds(system.survey.index.pixels)
@@ -127,7 +131,6 @@ def add_rounds(report: Report, learned: Learned, given: TemplateSet, products: P
             f"the noise model and the map had not settled after {learned.rounds} rounds, so the "
             "map may be noisier than it need be. Look for unflagged glitches, or set noise_rounds."
         )
-    return products.pixel_data(bright[:, None].astype(np.uint8), u.dimensionless_unscaled)
 
 
 def _warnings(report: Report, problem: Problem, state: State, filtered: bool) -> Iterator[str]:

@@ -12,14 +12,14 @@ import numpy as np
 from scipy import ndimage, special
 
 from .. import ranks
-from ..io.inputs import Extension
-from ..io.pixel_mask import PixelMask
-from ..io.residuals import Residual
-from ..io.streams import Streams
+from ..observations.noise.residuals import Residual
+from ..observations.pointing.mask import PixelMask
+from ..observations.settings import Extension
+from ..observations.streams import Streams
 from ..pointing.lattice import Lattice
-from ..solve.block import Block
-from ..solve.exchange import add_rows
-from ..solve.system import System
+from ..system.block import Block
+from ..system.exchange import add_rows
+from ..system.system import System
 
 _LOUD = 6.5**2
 """A sample's square over its variance. Gaussian noise exceeds it once in 10¹⁰ samples."""

@@ -1,5 +1,6 @@
 """Learning the noise and the map in turns, so that the noise model does not learn the sky."""
 
+import time
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field, replace
 from typing import Any
@@ -7,15 +8,16 @@ from typing import Any
 import numpy as np
 
 from .. import ranks
-from ..io.estimates import Estimator
-from ..io.intake import Selection
-from ..io.pixel_mask import PixelMask
-from ..io.reading import Reading, Request, TemplateSet
-from ..io.residuals import SolvedSky, visit_residuals
-from ..solve import plan
-from ..solve.system import System
+from ..observations.noise.estimates import Estimator
+from ..observations.noise.residuals import SolvedSky, visit_residuals
+from ..observations.pointing.mask import PixelMask
+from ..observations.survey.prepared import TemplateSet
+from ..solve.driver import Solver
 from . import subpixel
 from .outliers import Glitches, OutlierSearch
+from .reader import Reader
+from .settings import JobSettings, Splits
+from .solving import rough_solve
 
 MOST_ROUNDS = 8
 _ROUGH = 3.0
@@ -24,17 +26,6 @@ _SETTLED = 1.25
 """A factor in the weight of any scale. Such an error in the weights costs about 1% in variance."""
 _FEW = 0.1
 """The share by which the bright pixels may still grow in the last round."""
-
-
-@dataclass(frozen=True)
-class Learning:
-    """The names are those of the traits."""
-
-    max_modes: int
-    lines: bool
-    rounds: int | None
-    find_bright: bool
-    cut_glitches: bool
 
 
 @dataclass
@@ -52,114 +43,104 @@ class Learned:
     sky: SolvedSky | None = None
     """The latest rough map."""
 
+    def start_for(self, given: TemplateSet, settings: JobSettings) -> np.ndarray | None:
+        """The rough map, if it is of the same data and the solver may start anywhere."""
+        same = given is next(iter(self.sets.values())) and settings.splits.is_whole
+        if (
+            self.sky is None
+            or not same
+            or settings.solving.options.solver is not Solver.ACCELERATED
+        ):
+            return None
+        return self.sky.on(given.prepared.system)
+
 
 class Rounds:
     """Collective. Each round reads the data again, so nothing needs to stay in memory."""
 
-    def __init__(
-        self,
-        name: str,
-        data: Any,
-        detectors: Sequence[str] | None,
-        request: Callable[[], Request],
-        everything: Selection,
-    ) -> None:
-        """The rough maps are of `everything`, which holds all of the request's splits."""
-        self._name, self._data, self._detectors = name, data, detectors
-        self._request, self._everything = request, everything
-        self._inputs, self._learned = request().inputs, Learned()
-        self._inputs.extensions.append(self._learned.glitches)
-        self._geometry: Any = None
-        self._n_bright, self._contrast = 0, np.empty(0)
+    def __init__(self, settings: JobSettings, data: Any, detectors: Sequence[str] | None) -> None:
+        assert settings.read is not None and settings.learning is not None
+        self._settings, self._data, self._detectors = settings, data, detectors
+        self._learning, self._learned = settings.learning, Learned()
+        self._whole = Splits(settings.splits.pattern)
+        """The rough maps are of all splits together."""
+        extensions = (*settings.read.extensions, self._learned.glitches)
+        self._read_settings = replace(settings.read, extensions=extensions)
+        self._n_bright = 0
 
-    def run(self, learning: Learning, options: plan.Options) -> Learned:
-        learned, estimator = (
-            self._learned,
-            Estimator(self._inputs, learning.max_modes, learning.lines),
-        )
-        whole = self._request().selections(self._data) == [self._everything]
-        weights, grew = None, False
+    def run(self) -> Learned:
+        learning, learned, began = self._learning, self._learned, time.perf_counter()
+        estimator = Estimator(self._read_settings, learning.max_modes, learning.lines)
+        whole, weights, grew = self._settings.splits.is_whole, None, False
         while True:
             self._visit(estimator.store)
             learned.rounds += 1
-            if learned.rounds == learning.rounds:
+            if learned.rounds == learning.noise_rounds:
                 break
-            may_end = learning.rounds is None and weights is not None
+            may_end = learning.noise_rounds is None and weights is not None
             sets = self._read(rough=not (may_end and whole))
             given = next(iter(sets.values()))
-            before, weights = weights, np.maximum(given.mapping.response.weight, 1e-300)
+            before, weights = weights, np.maximum(given.prepared.response.weight, 1e-300)
             if may_end:
-                change = np.abs(np.log(weights / before))[given.mapping.wavelengths()].max()
+                change = np.abs(np.log(weights / before))[given.prepared.wavelengths()].max()
                 learned.settled = bool(change < np.log(_SETTLED)) and not grew
                 if learned.settled or learned.rounds == MOST_ROUNDS:
                     learned.sets = sets if whole else {}
                     break
-            self._solve(given, options)
-            del sets, given
+            self._solve(given)
             if learning.find_bright or learning.cut_glitches:
-                grew = self._find_outliers(learning)
-                estimator.mask = learned.bright
+                grew, estimator.mask = self._find_outliers(given), learned.bright
+            del sets, given
         learned.sets = learned.sets or self._read(rough=False)
+        learned.seconds = time.perf_counter() - began
         return learned
 
     def _read(self, rough: bool) -> dict[tuple[str, str], TemplateSet]:
-        request = self._request()
-        request.inputs.extensions.append(self._learned.glitches)
+        settings, read = self._settings, replace(self._read_settings, mask=self._learned.bright)
         if rough:
-            inputs = replace(request.inputs, signals=request.inputs.signals[:1])
-            request = Request(inputs, lambda _: [self._everything])
-        request.geometry, request.bright = self._geometry, self._learned.bright
+            extensions = tuple(e for e in read.extensions if not e.only_watches)
+            read = replace(read, signals=read.signals[:1], extensions=extensions)
+            settings = replace(settings, splits=self._whole, levels=None)
         if self._learned.sky is not None:
             self._learned.sky.system.survey.blocks = []  # only its map is still needed
-        reading = Reading(self._name, request)
-        reading.feed(self._data, self._detectors, True, False)
-        sets = reading.finish(self._data)
-        self._geometry = request.inputs.pointing.geometry
-        return sets
+        reader = Reader(replace(settings, read=read))
+        reader.feed(self._data, self._detectors, True, False)
+        return reader.finish(self._data)
 
-    def _solve(self, given: TemplateSet, options: plan.Options) -> None:
-        learned = self._learned
+    def _solve(self, given: TemplateSet) -> None:
+        learned, options = self._learned, self._settings.solving.options
         learned.subpixel, maps = subpixel.choose([given], learned.subpixel, options)
-        start, slopes = maps[0] if maps else None, given.mapping.sloped.system.slopes
+        start = maps[0] if maps else None
         if start is None and learned.sky is not None:
-            start = carried(learned.sky, given.mapping.system)
+            start = learned.sky.on(given.prepared.system)
         given = given.under(learned.subpixel)
-        state = subpixel.rough_solve(given, options, max(options.tolerance, _ROUGH), start)
-        learned.sky = SolvedSky(given.mapping.system, state.x)
-        assert slopes is not None
-        self._contrast = slopes.contrast(given.mapping.system.sky(state.x))
+        state = rough_solve(given, options, max(options.tolerance, _ROUGH), start)
+        learned.sky = SolvedSky(given.prepared.system, state.x)
 
-    def _find_outliers(self, learning: Learning) -> bool:
-        """Returns whether the mask grew by much."""
-        learned, geometry = self._learned, self._geometry
-        assert learned.sky is not None
-        search, comm = OutlierSearch(learned.sky.system), self._data.comm.comm_world
+    def _find_outliers(self, given: TemplateSet) -> bool:
+        """Returns whether the bright pixels grew by much."""
+        learned, geometry = self._learned, self._read_settings.pointing.geometry
+        slopes, comm = given.prepared.sloped.system.slopes, self._data.comm.comm_world
+        assert learned.sky is not None and slopes is not None
+        search, bright = OutlierSearch(learned.sky.system), learned.bright
         self._visit(search.add)
-        found = search.bright_pixels(geometry.lattice, self._contrast)
-        if learned.bright is not None:
-            found = found[~learned.bright.holds(found)]
-        count = ranks.total(comm, found.size)
-        bright = learned.bright
-        if count:
+        contrast = slopes.contrast(learned.sky.system.sky(learned.sky.x))
+        found = search.bright_pixels(geometry.lattice, contrast)
+        found = found if bright is None else found[~bright.holds(found)]
+        if count := ranks.total(comm, found.size):
             bright = (bright or PixelMask(geometry.n_pix)).with_pixels(found, comm)
-        if learning.cut_glitches:
+        if self._learning.cut_glitches:
             learned.glitches.add(search.single(), bright)
-        if not learning.find_bright:
+        if not self._learning.find_bright:
             return False
         learned.bright, self._n_bright = bright, self._n_bright + count
         return count > _FEW * self._n_bright
 
     def _visit(self, act: Callable[..., None]) -> None:
+        settings, (everything,) = self._read_settings, self._whole.named()
+
         def choose(ob: Any) -> list[str]:
-            local = ob.select_local_detectors(self._detectors, self._inputs.det_mask)
-            return self._everything.of(ob, local)
+            return everything.of(ob, ob.select_local_detectors(self._detectors, settings.det_mask))
 
         with ranks.together(self._data.comm.comm_world):  # which holds only groups' collectives
-            visit_residuals(self._data.obs, self._inputs, choose, self._learned.sky, act)
-
-
-def carried(sky: SolvedSky, system: System) -> np.ndarray:
-    """A solved map at another system's pixels; zero where it has none. Collective."""
-    old, new = sky.system.survey.index.pixels, system.survey.index.pixels
-    _, here, there = np.intersect1d(new, old, assume_unique=True, return_indices=True)
-    return system.agreed(here, sky.system.sky(sky.x)[there])
+            visit_residuals(self._data.obs, settings, choose, self._learned.sky, act)

@@ -2,38 +2,17 @@
 
 import math
 from collections.abc import Sequence
-from dataclasses import replace
-from functools import partial
 
 import numpy as np
 
 from .. import ranks
-from ..io.reading import TemplateSet
-from ..io.z_order import z_order
-from ..solve import driver, plan
-from ..solve.cooling import Cooling
-from ..solve.state import Problem, State
-from ..solve.system import System
+from ..observations.survey.prepared import TemplateSet
+from ..solve import plan
+from ..solve.state import State
+from ..system.system import System
+from .solving import rough_solve
 
 _SIGMA = 5.0
-
-
-def problem_of(given: TemplateSet, options: plan.Options) -> Problem:
-    """Collective."""
-    mapping = given.mapping
-    order = partial(z_order, mapping.inputs.pointing.geometry)
-    system, built = mapping.system, mapping.preconditioners
-    return plan.make_problem(system, given.templates, options, given.peak, built, order)
-
-
-def rough_solve(
-    given: TemplateSet, options: plan.Options, tolerance: float, start: np.ndarray | None = None
-) -> State:
-    """By the quickest solver, whichever the user chose. Collective."""
-    solver = driver.Solver.ACCELERATED
-    options = replace(options, solver=solver, cooling=Cooling(), tolerance=tolerance)
-    problem = problem_of(given, replace(options, iter_max=max(options.iter_max, 100)))
-    return driver.run(solver, problem, driver.first_state(solver, problem, start))
 
 
 def choose(
@@ -48,12 +27,13 @@ def choose(
                 "in format 2 or later. Build them again."
             )
         return "nearest", None
-    if wanted != "auto" or not any(given.mapping.learned for given in sets):
+    if wanted != "auto" or not any(given.prepared.learned for given in sets):
         return "slope" if wanted == "slope" else "nearest", None
-    if sets[0].mapping.chosen is not None:
-        return sets[0].mapping.chosen, None
-    sets[0].mapping.chosen, maps = _compare(sets, options)
-    return sets[0].mapping.chosen, maps
+    if sets[0].prepared.chosen is not None:
+        return sets[0].prepared.chosen, None
+    primary = [given for given in sets if given.det_data == sets[0].det_data]
+    sets[0].prepared.chosen, maps = _compare(primary, options)
+    return sets[0].prepared.chosen, maps
 
 
 def _compare(sets: Sequence[TemplateSet], options: plan.Options) -> tuple[str, list[np.ndarray]]:
@@ -62,11 +42,11 @@ def _compare(sets: Sequence[TemplateSet], options: plan.Options) -> tuple[str, l
     Both pointings have the same unknowns, so their least χ² can be compared as they are. Noise
     alone moves the difference by less than the root of that number. Also returns the rough maps.
     """
-    margin = _SIGMA * math.sqrt(sum(given.mapping.system.n_unknown for given in sets))
+    margin = _SIGMA * math.sqrt(sum(given.prepared.system.n_unknown for given in sets))
     gain = 0.0
     maps: dict[str, list[np.ndarray]] = {"slope": [], "nearest": []}
     for given in sets:
-        system = given.mapping.system
+        system = given.prepared.system
         share = min(1.0, system.peak / max(system.n_unknown, 1))  # as the stopping rule counts it
         tolerance, start = math.sqrt(0.5 * margin * share / len(sets)), None
         for kind, sign in (("nearest", -1.0), ("slope", 1.0)):
@@ -82,8 +62,8 @@ def shows_slopes(given: TemplateSet, state: State) -> bool:
 
     If the sky is constant within pixels, their amplitude is zero to within the white noise.
     """
-    system: System = given.mapping.system
-    nnz, sloped = system.shape[1], given.under("slope").mapping.system
+    system: System = given.prepared.system
+    nnz, sloped = system.shape[1], given.under("slope").prepared.system
     slopes = sloped.seen(state.x)[:, nnz:] * system.exchange.owned[:, None]
     flat = np.zeros((system.shape[0], 3 * nnz))
     flat[:, :nnz] = system.sky(state.x)

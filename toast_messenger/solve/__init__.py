@@ -1,1 +1,1 @@
-"""The linear system, its solvers and preconditioners. Imports no TOAST."""
+"""The solvers, their cooling and their stopping. `plan` chooses, and `driver` runs."""

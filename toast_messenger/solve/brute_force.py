@@ -6,8 +6,8 @@ from dataclasses import dataclass
 import numpy as np
 
 from .. import ranks
-from .system import System
-from .templates import Templates
+from ..system.system import System
+from ..system.templates import Templates
 
 MATRICES = 6
 """How many n × n arrays exist at the peak, LAPACK's workspace included."""

@@ -1,16 +1,17 @@
 """The three solvers, and the loop that runs them."""
 
 from collections.abc import Callable
+from dataclasses import replace
 from enum import Enum
 
 import numpy as np
 
+from ..precondition.slow_modes import least_eigenvalue, slow_modes
+from ..system.system import System
+from ..system.templates import BINNED, Templates
 from . import conjugate, messenger
-from .fields import Fields, binning_step, has_composite_noise
-from .joint import joint_problem
+from .extra_fields import Fields, binning_step, has_sample_noise
 from .state import Outcome, Problem, State
-from .system import System
-from .templates import BINNED, Templates
 
 
 class Solver(str, Enum):
@@ -45,8 +46,12 @@ def run(
     """Iterate from a first or a resumed state. `observe` sees each iterate, and may end the run."""
     method = messenger if solver is Solver.MESSENGER else conjugate
     problem.templates.require(stage.lam for stage in problem.stages)
-    problem, passes = joint_problem(problem, corrected=solver is Solver.ACCELERATED)
-    state.passes += passes
+    if problem.system.has_terms:
+        base, system = problem.preconditioner, problem.system
+        corrections, passes = slow_modes(system) if solver is Solver.ACCELERATED else ([], 0)
+        lower = replace(base, floor=base.floor * least_eigenvalue(system))
+        problem = replace(problem, preconditioner=lower, corrections=corrections)
+        state.passes += passes
     steer = _steering(problem) if method is messenger else None
     while state.outcome is None and state.iteration < problem.iter_max:
         if steer is not None and state.history:
@@ -65,6 +70,6 @@ def _steering(problem: Problem) -> Callable[[State], None] | None:
     def binned(state: State) -> None:
         state.p = binning_step(system, state.r, system.step_blocks)
 
-    if has_composite_noise(system):
+    if has_sample_noise(system):
         return Fields(problem).steer
     return binned if system.has_terms else None

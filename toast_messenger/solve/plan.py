@@ -6,13 +6,14 @@ from typing import Any
 
 import numpy as np
 
-from . import preconditioners
+from ..precondition import choices
+from ..precondition.interpolated.scan_noise import interpolates
+from ..precondition.preconditioner import Preconditioner
+from ..system.system import System
+from ..system.templates import Templates
 from .cooling import Cooling, Stage
 from .driver import Solver
-from .scan_noise import interpolates
-from .state import Preconditioner, Problem
-from .system import System
-from .templates import Templates
+from .state import Problem
 
 
 @dataclass(frozen=True)
@@ -67,11 +68,11 @@ def _preconditioner(
     system: System, options: Options, z_order: Callable[[np.ndarray], np.ndarray]
 ) -> Preconditioner:
     if options.solver is Solver.MESSENGER:
-        return preconditioners.messenger_step(system)
+        return choices.messenger_step(system)
     choice = options.preconditioner if options.solver is Solver.ACCELERATED else "binned"
     if choice != "binned" and interpolates(system):
         order = z_order(system.survey.index.pixels)
-        return preconditioners.interpolated(system, order, options.budget)
-    if choice == "split" or (choice == "auto" and preconditioners.split_pays(system)):
-        return preconditioners.split(system, z_order(system.survey.index.pixels), options.budget)
-    return preconditioners.binned(system)
+        return choices.interpolated(system, order, options.budget)
+    if choice == "split" or (choice == "auto" and choices.split_pays(system)):
+        return choices.split(system, z_order(system.survey.index.pixels), options.budget)
+    return choices.binned(system)

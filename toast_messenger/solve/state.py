@@ -1,15 +1,16 @@
 """What a solver is given, and everything it knows between two iterations."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
 from enum import Enum
 from typing import NamedTuple
 
 import numpy as np
 
+from ..precondition.preconditioner import Preconditioner
+from ..system.system import System
+from ..system.templates import Templates
 from .cooling import FINAL, Stage
-from .system import System
-from .templates import Templates
 
 
 class Outcome(str, Enum):
@@ -46,22 +47,6 @@ class Row(NamedTuple):
 
 
 @dataclass
-class Preconditioner:
-    """B ≈ A⁻¹ on maps: symmetric, positive, and collective."""
-
-    name: str
-    apply: Callable[[np.ndarray, float], np.ndarray]
-    """(r, λ) → B r."""
-    floor: float
-    """A bound below the eigenvalues of BA; infinite if only the iteration can tell."""
-    sees_stripes: bool = False
-    """Whether B handles large scales, so that a start is as good as its χ²."""
-    warnings: tuple[str, ...] = ()
-    passes: int = 0
-    """Those that it took to build."""
-
-
-@dataclass
 class Problem:
     system: System
     templates: Templates
@@ -69,12 +54,17 @@ class Problem:
     stages: list[Stage]
     tolerance: float
     iter_max: int
+    corrections: Sequence[Callable[[np.ndarray], np.ndarray]] = ()
+    """More terms of B at λ = 1, which work on the map and the other unknowns together."""
 
     def stage(self, state: "State") -> Stage:
         return self.stages[state.stage] if state.stage < len(self.stages) else FINAL
 
     def precondition(self, r: np.ndarray, lam: float) -> np.ndarray:
-        return self.system.precondition(r, lam, lambda sky: self.preconditioner.apply(sky, lam))
+        z = self.system.precondition(r, lam, lambda sky: self.preconditioner.apply(sky, lam))
+        for correct in self.corrections if lam == 1.0 else []:
+            z += correct(r)
+        return z
 
 
 @dataclass

@@ -13,7 +13,7 @@ import numpy as np
 import toast
 
 import toast_messenger as tm
-from toast_messenger.solve.system import System
+from toast_messenger.system.system import System
 
 from ..simulations.workloads import Workload
 from .messenger import without_products

@@ -1,0 +1,1 @@
+"""Maps, templates and checkpoints on disk, with their versions."""

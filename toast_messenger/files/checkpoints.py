@@ -1,0 +1,119 @@
+"""The solver's state on disk, so that a killed solve can go on."""
+
+import math
+from contextlib import suppress
+from dataclasses import fields
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from .. import ranks
+from ..observations.survey.prepared import PreparedSurvey
+from ..solve.driver import Solver, first_state
+from ..solve.state import Problem, Row, State
+from .fingerprint import difference, fingerprint
+from .pixel_tables import open_table, read_maps, write_table
+
+FORMAT_VERSION = 2
+"""Version 1 has no subpixel among its settings, and is for nearest-pixel pointing."""
+_VECTORS = ("x", "r", "p")
+
+
+class Checkpoint:
+    """Every method is collective."""
+
+    def __init__(self, path: Path, prepared: PreparedSurvey, solver: str) -> None:
+        self._path, self._prepared, self._solver = path, prepared, solver
+        self._system = prepared.system
+        self._fingerprint = fingerprint(prepared.system)
+        self._n_map = math.prod(self._system.shape)
+        self._n_extra = ranks.everyone(self._system.comm, self._system.size - self._n_map)
+        self.warnings: list[str] = []
+
+    def save(self, problem: Problem, state: State) -> None:
+        """A failure leaves the last checkpoint in place and the solve running."""
+        if state.outcome is not None:
+            return
+        skipped = (*_VECTORS, "outcome")
+        numbers = {f.name: getattr(state, f.name) for f in fields(State) if f.name not in skipped}
+        about = {"settings": self._settings(problem), "state": numbers, "extra": self._n_extra}
+        about |= {"fingerprint": self._fingerprint, "signal": self._signal(problem)}
+        vectors = [getattr(state, name) for name in _VECTORS]
+        maps = [self._system.sky(vector) for vector in vectors]
+        extra = np.concatenate([vector[self._n_map :] for vector in vectors])
+        try:
+            write_table(self._path, "checkpoint", FORMAT_VERSION, about, self._system, maps, extra)
+        except (OSError, RuntimeError) as error:
+            self.warnings = [f"could not write the checkpoint {str(self._path)!r}: {error}."]
+
+    def load(self, problem: Problem) -> State | None:
+        comm, signal = self._system.comm, self._signal(problem)
+        if not ranks.everyone(comm, self._path.exists())[0]:
+            return None
+        with ranks.together(comm), open_table(self._path, "checkpoint", FORMAT_VERSION) as opened:
+            about, file = opened
+            about["settings"].setdefault("subpixel", "nearest")
+            reason = self._mismatch(about, problem, signal)
+            if reason and self._is_outdated(about, file.attrs["format_version"], problem):
+                self.warnings = [f"{str(self._path)!r} served only as a start: {reason}."]
+                return first_state(Solver(self._solver), problem, read_maps(file, self._system)[0])
+            if reason:
+                raise ValueError(
+                    f"The checkpoint {str(self._path)!r} is of another solve: {reason}. "
+                    "Delete it to start afresh, or change name or output_dir."
+                )
+            first, size = (
+                3 * sum(self._n_extra[: ranks.rank(comm)]),
+                self._n_extra[ranks.rank(comm)],
+            )
+            extra = file["extra"][first : first + 3 * size].reshape(3, size)
+            maps = read_maps(file, self._system)
+        x, r, p = (np.append(sky, rest) for sky, rest in zip(maps, extra, strict=True))
+        history = [Row(*row) for row in about["state"].pop("history")]
+        return State(x, r, p, history=history, **about["state"])
+
+    def remove(self) -> None:
+        if ranks.rank(self._system.comm) == 0:
+            with suppress(OSError):
+                self._path.unlink()
+
+    def _settings(self, problem: Problem) -> dict[str, Any]:
+        settings = self._prepared.settings
+        return {
+            "pixelisation": settings.pointing.geometry.describe(),
+            "Stokes mode": settings.pointing.mode,
+            "unit": str(settings.units),
+            "subpixel": "nearest" if self._system.slopes is None else "slope",
+            "solver": self._solver,
+            "preconditioner": problem.preconditioner.name,
+            "cooling": [[stage.lam, stage.steps] for stage in problem.stages],
+        }
+
+    def _is_outdated(self, about: dict[str, Any], version: int, problem: Problem) -> bool:
+        """Whether this may be the same run, under the noise model that version 1 learned."""
+        now, then = self._settings(problem), about["settings"]
+        same = all(now[key] == then[key] for key in ("pixelisation", "Stokes mode", "unit"))
+        same &= about["fingerprint"].keys() == self._fingerprint.keys()
+        return same and version == 1 and self._prepared.learned
+
+    def _signal(self, problem: Problem) -> list[float]:
+        """dᵀN⁻¹d, and a projection of b(1) that also notices a change of sign."""
+        sky, pixels = problem.templates.maps[1.0], self._system.survey.index.pixels
+        owned = self._system.exchange.owned
+        terms = sky[owned].sum(axis=1) * np.cos(pixels[owned])
+        sums = ranks.total(self._system.comm, np.array([terms.sum(), np.abs(terms).sum()]))
+        return [problem.templates.chi2, *sums.tolist()]
+
+    def _mismatch(self, about: dict[str, Any], problem: Problem, signal: list[float]) -> str | None:
+        for name, now in self._settings(problem).items():
+            if about["settings"][name] != now:
+                return f"its {name} is {about['settings'][name]}, not {now}"
+        if reason := difference(about["fingerprint"], self._fingerprint):
+            return reason
+        if about["extra"] != self._n_extra and any(self._n_extra):
+            return "with extra unknowns it resumes only on the same ranks and groups"
+        scale = np.array([signal[0], signal[2], signal[2]])
+        if (np.abs(np.subtract(about["signal"], signal)) > 1e-8 * scale).any():
+            return "the signal differs"
+        return None

@@ -1,0 +1,73 @@
+"""Which products go to disk, and where."""
+
+import tempfile
+import time
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+from .. import ranks
+from .atomic import atomically, file_name, require_writable
+from .maps import write_map
+
+
+@dataclass(frozen=True)
+class Output:
+    folder: str | None = None
+    written: tuple[str, ...] = ()
+    """The suffixes of the products to write, "report" among them."""
+    extras: frozenset[str] = frozenset()
+    """The optional products to make, written or not."""
+    hdf5: bool = False
+    hdf5_serial: bool = False
+    float64: bool = False
+    mc_index: int | None = None
+
+    def check(self, name: str, checkpoints: bool, comm: ranks.Comm) -> None:
+        """Collective, and before any work is spent."""
+        if checkpoints and self.folder is None:
+            raise ValueError(f"{name!r}: checkpoint_interval needs an output_dir.")
+        if self.folder is not None and (checkpoints or self.written):
+            require_writable(self.folder, "output_dir", comm)
+
+    def path(self, name: str, ending: str, folder: str | None = None) -> Path:
+        index = "" if self.mc_index is None else f"_{self.mc_index:05d}"
+        return Path(folder or self.folder or "", f"{file_name(name)}{index}_{ending}")
+
+    def write(self, data: Any, name: str) -> None:
+        """If the folder fails, the products go to a temporary one before the error is raised."""
+        try:
+            self._write_into(data, name, None)
+        except (OSError, RuntimeError) as error:
+            comm, rescued = data.comm.comm_world, ""
+            try:
+                with ranks.together(comm):
+                    folder = tempfile.mkdtemp(prefix="maps_") if ranks.rank(comm) == 0 else ""
+                folder = ranks.everyone(comm, folder)[0]
+                self._write_into(data, name, folder)
+                rescued = f", and were written to {folder!r} instead"
+            except (OSError, RuntimeError):
+                pass
+            raise OSError(
+                f"Writing {name!r} to output_dir {self.folder!r} failed: {error}. "
+                f"The products are in data['{name}_map'] and so on{rescued}."
+            ) from error
+
+    def _write_into(self, data: Any, name: str, folder: str | None) -> None:
+        comm, report, began = data.comm.comm_world, data[f"{name}_report"], time.perf_counter()
+        written = () if self.folder is None else self.written
+        header = {
+            "OPERATOR": ("toast_messenger", "Generating code"),
+            "MAPNAME": (name.encode("unicode_escape").decode("ascii"), ""),
+            "CONVERGE": (report.converged, "The solver reached its tolerance"),
+            "SUBPIXEL": (report.subpixel, "The model of the sky within a pixel"),
+        }
+        for suffix in written:
+            if suffix != "report":
+                path = self.path(name, f"{suffix}.{'h5' if self.hdf5 else 'fits'}", folder)
+                write_map(data[f"{name}_{suffix}"], path, header, self.float64, self.hdf5_serial)
+        report.timings["writing"] = time.perf_counter() - began
+        with ranks.together(comm):
+            if "report" in written and ranks.rank(comm) == 0:
+                with atomically(self.path(name, "report.json", folder)) as path:
+                    path.write_text(report.to_json() + "\n")

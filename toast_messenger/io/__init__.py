@@ -1,1 +1,0 @@
-"""TOAST data in, arrays out; maps, templates and checkpoints to and from disk."""

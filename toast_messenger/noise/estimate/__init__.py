@@ -1,0 +1,1 @@
+"""Learning the noise from timestreams. `spectra` is the way in."""

@@ -1,0 +1,1 @@
+"""Bridges: linear fills of the flagged samples."""

@@ -1,0 +1,1 @@
+"""Optional parts of a run: more unknowns, and what is kept of the signal."""

@@ -1,0 +1,1 @@
+"""TOAST's noise models: read as weights, and estimated from the streams."""

@@ -1,0 +1,114 @@
+"""Timestreams in, an estimated TOAST noise model out."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+from astropy import units as u
+from toast.noise import Noise
+
+from ... import ranks
+from ...noise.estimate.spectra import OFFSET_POWER, Estimate, estimate_noise
+from ..noise_in_units import NoiseInUnits
+from ..pointing.mask import PixelMask
+from ..pointing.source import PointingSource
+from ..settings import ReadSettings
+from .residuals import Choose, Residual, visit_residuals
+
+FEWEST_SAMPLES = 32
+"""A detector with fewer good samples is cut."""
+_MODE = "shared_mode_"
+
+
+class NoPointing(PointingSource):
+    """For reading streams that are not mapped."""
+
+    def __init__(self, view: str | None) -> None:
+        self.required_keys, self.shared_keys, self.detdata_keys = set(), set(), set()
+        self.views = [] if view is None else [view]
+
+
+@dataclass
+class Estimator:
+    """Stores a model of `inputs.signals[0]` in each observation, as `settings.noise_model`."""
+
+    settings: ReadSettings
+    max_modes: int
+    lines: bool
+    mask: PixelMask | None = None
+    """Pixels whose residuals are no noise."""
+
+    def run(self, ob: Any, choose: Choose) -> None:
+        """From the data as it is. Collective over the observation's group."""
+        visit_residuals([ob], self.settings, choose, None, self.store)
+
+    def store(self, ob: Any, residual: Residual | None) -> None:
+        """Collective over the observation's group."""
+        units = u.K if self.settings.units.is_equivalent(u.K) else self.settings.units
+        detectors, estimate, rate = list[str](), None, 1.0
+        if residual is not None:
+            detectors, signal, good = self._measurable(residual)
+            rate = residual.streams.timeline.rate
+            if ranks.total(residual.group, len(detectors)):
+                signal *= self.settings.units.to(units)
+                estimate = estimate_noise(signal, good, self.max_modes, self.lines, residual.group)
+        ob[self.settings.noise_model] = _noise_model(ob, detectors, estimate, rate, units)
+
+    def _measurable(self, residual: Residual) -> tuple[list[str], np.ndarray, np.ndarray]:
+        """The detectors whose noise can be measured, their signal and their good samples."""
+        signal, good = residual.signal, residual.good
+        if self.mask is not None and residual.block is not None:
+            pointing = residual.block.pointing
+            good &= ~self.mask.holds(pointing.pixels)[pointing.pixel[:, 0]]
+        pairs = enumerate(zip(signal, good, strict=True))
+        kept = [s for s, (row, mask) in pairs if mask.sum() >= FEWEST_SAMPLES and np.ptp(row[mask])]
+        if len(kept) < len(signal):
+            signal, good = signal[kept], good[kept]
+        return [residual.detectors[s] for s in kept], signal, good
+
+
+def is_learned(model: Any, det: str) -> bool:
+    """Whether this is one of the estimator's models, also after a trip through a file.
+
+    They are known by their streams' names, and by the power at 0 Hz that stands for an offset.
+    """
+    others = [key for key in model.mixing_matrix[det] if key != det]
+    if det not in model.keys or not all(key.startswith(_MODE) for key in others):
+        return False
+    freq, psd = model.freq(det).value, model.psd(det).value
+    return bool(freq[0] == 0.0 and psd.size > 1 and psd[0] > 0.999 * OFFSET_POWER * psd[1])
+
+
+def _noise_model(
+    ob: Any, detectors: list[str], estimate: Estimate | None, rate: float, units: u.Unit
+) -> Noise:
+    """Every local detector has a stream of its own name; one with no estimate has zero weight.
+
+    All streams have one frequency grid, and all numbers fit float32, so HDF5 keeps them exactly.
+    """
+    freq = np.linspace(0.0, 0.5, 4) if estimate is None else np.r_[0.0, estimate.freq]
+    modes, found = {}, {}
+    if estimate is not None:
+        noise = estimate.noise
+        modes = {f"{_MODE}{m}": np.r_[e[0], e] for m, e in enumerate(noise.shared)}
+        rows = zip(detectors, estimate.private(), noise.coupling, strict=True)
+        found = {det: (np.r_[own.zero, own.power], 1.0 / own.tau, v) for det, own, v in rows}
+    found = {det: row for part in ranks.everyone(ob.comm_row, found) for det, row in part.items()}
+    powers, weights, mixing = dict(modes), {}, {}
+    for det in map(str, ob.local_detectors):
+        powers[det], weight, coupling = found.get(det, (0.0 * freq, 0.0, []))
+        weights[det] = _rounded(weight) / units**2
+        mixing[det] = {det: 1.0} | dict(zip(modes, _rounded(coupling).tolist(), strict=False))
+    return (Noise if units == u.K else NoiseInUnits)(
+        detectors=list(mixing),
+        freqs=dict.fromkeys(powers, _rounded(freq * rate) * u.Hz),
+        psds={key: _rounded(power / rate) * units**2 * u.s for key, power in powers.items()},
+        mixmatrix=mixing,
+        detweights=weights,
+    )
+
+
+def _rounded(values: Any) -> np.ndarray:
+    """To the digits of a float32, at any size."""
+    digits, exponent = np.frexp(np.asarray(values, float))
+    return np.ldexp(digits.astype(np.float32).astype(float), exponent)

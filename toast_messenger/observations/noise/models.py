@@ -1,0 +1,189 @@
+"""TOAST noise models in, spectra and weights out."""
+
+from collections import Counter
+from collections.abc import Container, Mapping, Sequence
+from contextlib import suppress
+from typing import Any
+
+import numpy as np
+from astropy import units as u
+
+from ... import ranks
+from ...noise.correlated import CorrelatedWeight
+from ...noise.fourier import FourierWeight
+from ...noise.spectrum import Spectrum
+from ...noise.weight import Weight
+from ..streams import Streams
+
+_TAU_SLACK = 1.05
+"""MessengerTau takes the rate from the first timestamps alone, whose jitter may raise its τ."""
+
+
+class NoiseReader:
+    """One observation's noise model, as variance per sample in the given units."""
+
+    def __init__(
+        self,
+        name: str,
+        meta: Mapping,
+        key: str,
+        rate: float,
+        units: u.Unit,
+        floor_spectrum: bool = True,
+    ) -> None:
+        self.model: Any = meta.get(key)
+        self._name, self._key, self._rate, self._units = name, key, rate, units
+        self._floored = floor_spectrum
+        if self.model is None:
+            state = "is None" if key in meta else "is missing"
+            raise ValueError(
+                f"Observation {name!r}: the noise model {key!r} {state}. Set noise_model, "
+                "or make one: toast.ops.DefaultNoiseModel needs psd_* columns in the focalplane."
+            )
+
+    @classmethod
+    def of(cls, streams: Streams) -> "NoiseReader":
+        settings, rate = streams.settings, streams.timeline.rate
+        key, floor = settings.noise_model, settings.floor_spectrum
+        return cls(streams.name, streams.meta, key, rate, settings.units, floor)
+
+    def is_cut(self, det: str) -> bool:
+        """TOAST marks a cut detector with a weight of zero."""
+        self.mixing(det)
+        with np.errstate(all="ignore"), suppress(KeyError):
+            return bool(self.model.detector_weight(det) == 0)
+        return False
+
+    def spectrum(self, det: str, without: Container[str] = ()) -> Spectrum:
+        """Σ w² PSD over the streams that are mixed into the detector, but for some."""
+        mixed = self.mixing(det).items()
+        parts = [self.stream(det, key, weight) for key, weight in mixed if key not in without]
+        total = Spectrum.sum(parts) if parts else None
+        if total is None or not (total.power > 1e-300).all():
+            raise self._error(det, "has a spectrum that is zero at some frequency")
+        return total
+
+    def tau(self, det: str) -> float:
+        """From the stream that has the detector's name, if it has one: others may be shared."""
+        keys = self.mixing(det).keys()
+        return self.spectrum(det, keys - {det} if det in keys else ()).tau
+
+    def strongest(self, det: str) -> str:
+        """The stream that gives most of the detector's white noise."""
+        mixed = self.mixing(det)
+        return max(mixed, key=lambda key: self.stream(det, key, mixed[key]).white)
+
+    def mixing(self, det: str) -> dict[str, float]:
+        if det not in self.model.mixing_matrix:
+            raise self._error(det, "lacks this detector")
+        # CommonModeNoise leaves its stream, with no spectrum, in the model it was given as well.
+        mixed = self.model.mixing_matrix[det].items()
+        return {key: w for key, w in mixed if w != 0 and self._has_spectrum(key)}
+
+    def _has_spectrum(self, key: str) -> bool:
+        try:
+            return self.model.psd(key) is not None
+        except KeyError:
+            return False
+
+    def stream(self, det: str, key: str, weight: float) -> Spectrum:
+        freq = self.model.freq(key).to_value(u.Hz).astype(float)
+        if not (unit := self.model.psd(key).unit).is_equivalent(self._units**2 * u.s):
+            hint = "NoiseInUnits takes any units"
+            problem = f"is in '{unit}', which does not fit maps in '{self._units}' ({hint})"
+            raise self._error(det, problem)
+        psd = self.model.psd(key).to_value(self._units**2 * u.s).astype(float)
+        zero = psd[(freq == 0) & np.isfinite(psd)].max(initial=0.0)
+        freq, psd = freq[freq > 0], psd[freq > 0]
+        if psd.size == 0 or not np.isfinite(psd).all() or (psd < 0).any():
+            hint = "toast.ops.FitNoiseModel mends a raw estimate"
+            raise self._error(det, f"has an empty, negative, NaN or infinite spectrum ({hint})")
+        order, scale = np.argsort(freq), self._rate * float(weight) ** 2
+        return Spectrum(freq[order] / self._rate, psd[order] * scale, zero * scale, self._floored)
+
+    def _error(self, det: str, problem: str) -> ValueError:
+        return ValueError(
+            f"Observation {self._name!r}, detector '{det}': the noise model {self._key!r} "
+            f"{problem}. Repair the model, or flag the detector."
+        )
+
+
+def model_units(model: Any) -> u.UnitBase:
+    """The units of the signal that a noise model describes: K, unless they do not convert."""
+    for key in getattr(model, "keys", []):
+        with suppress(KeyError, AttributeError):  # a stream may have no spectrum
+            units = (model.psd(key).unit / u.s) ** 0.5
+            return u.K if units.is_equivalent(u.K) else units
+    return u.K
+
+
+def is_mixed(streams: Streams) -> bool:
+    """Whether these detectors may share noise with others, so that they are weighted together."""
+    model = streams.meta.get(streams.settings.noise_model)
+    mixing = getattr(model, "mixing_matrix", {}) if streams.settings.correlated else {}
+    return any(w and key != d for d in streams.detectors for key, w in mixing.get(d, {}).items())
+
+
+def chosen_tau(streams: Streams, det: str, own: float, lowest: float) -> float:
+    """The detector's part of T. `lowest` is the survey's least τ, if one global τ is wanted."""
+    key = streams.settings.tau_key
+    if key is None:
+        return min(own, lowest)
+    try:
+        tau = u.Quantity(streams.meta[key][det]).to_value(streams.settings.units**2)
+    except (KeyError, TypeError, u.UnitsError):
+        tau = np.nan
+    if not 0 < tau < np.inf:
+        raise ValueError(
+            f"{streams.where(det)}: tau_key={key!r} gives no positive variance with units. "
+            "Apply MessengerTau first, or unset tau_key."
+        )
+    if streams.settings.floor_spectrum:
+        return float(tau)
+    if tau > _TAU_SLACK * own:
+        raise ValueError(
+            f"{streams.where(det)}: tau_key={key!r} gives a τ above the spectrum's minimum, which "
+            "would floor it. Apply MessengerTau with floor_spectrum=False too, or unset tau_key."
+        )
+    return min(float(tau), own)
+
+
+def make_weight(
+    streams: Streams, detectors: Sequence[str], good: np.ndarray, lowest: float, group: ranks.Comm
+) -> Weight:
+    """With `group`, its ranks call this together and their detectors may share streams."""
+    shared = _shared_streams(streams, detectors, group) if streams.settings.correlated else {}
+    spectra, taus = [], []
+    columns, coupling = {k: m for m, k in enumerate(shared)}, np.zeros((len(good), len(shared)))
+    with ranks.together(group):
+        for det, row in zip(detectors, coupling, strict=True):
+            noise = NoiseReader.of(streams)
+            spectra.append(noise.spectrum(det, shared))
+            taus.append(chosen_tau(streams, det, spectra[-1].tau, lowest))
+            for key in noise.mixing(det).keys() & shared.keys():
+                row[columns[key]] = noise.mixing(det)[key]
+    if not shared:
+        return FourierWeight(spectra, good, taus)
+    return CorrelatedWeight(spectra, coupling, list(shared.values()), good, taus, group)
+
+
+def _shared_streams(
+    streams: Streams, detectors: Sequence[str], group: ranks.Comm
+) -> dict[str, Spectrum]:
+    """The streams that reach several of the group's detectors, the same on all its ranks.
+
+    T needs private noise, so a detector that has none makes its strongest stream private to
+    every detector that it reaches. Their spectra stay right; that stream's correlation is lost.
+    """
+    with ranks.together(group):
+        noise: Any = NoiseReader.of(streams) if detectors else None
+        mixing = {det: noise.mixing(det) for det in detectors}
+    reached = ranks.total(group, Counter(key for mixed in mixing.values() for key in mixed))
+    with ranks.together(group):
+        users = {key: det for det in detectors for key in mixing[det] if reached[key] > 1}
+        found = {key: noise.stream(det, key, 1.0) for key, det in users.items()}
+        bare = [det for det in detectors if mixing[det] and mixing[det].keys() <= users.keys()]
+        private = {noise.strongest(det) for det in bare}
+    private = private.union(*ranks.everyone(group, private))
+    found = {key: value for part in ranks.everyone(group, found) for key, value in part.items()}
+    return {key: found[key] for key in sorted(found.keys() - private) if found[key].power.any()}

@@ -1,0 +1,117 @@
+"""The timestreams less a model of them: d − P m, observation by observation."""
+
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import nullcontext
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from ... import ranks
+from ...system.block import Block
+from ...system.system import System
+from ..loading import UnreadableObservation, loaded, needs_loading
+from ..settings import ReadSettings
+from ..streams import Streams
+from ..survey.blocks import unflagged
+
+Choose = Callable[[Any], Sequence[str]]
+"""Gives an observation's local detectors."""
+
+
+@dataclass
+class Residual:
+    """This rank's streams of one observation. The arrays are (detector, sample)."""
+
+    streams: Streams
+    group: ranks.Comm
+    signal: np.ndarray
+    good: np.ndarray
+    block: Block | None = None
+    """The block whose model was taken out. The rows are then its detectors."""
+
+    @property
+    def detectors(self) -> list[str]:
+        return self.streams.detectors if self.block is None else self.block.detectors
+
+
+class SolvedSky:
+    """A solved map and its terms. Collective to make."""
+
+    def __init__(self, system: System, x: np.ndarray) -> None:
+        self.system, self.x, self._seen = system, x, system.seen(x)
+
+    def on(self, system: System) -> np.ndarray:
+        """The map at another system's pixels; zero where it has none. Collective."""
+        old, new = self.system.survey.index.pixels, system.survey.index.pixels
+        _, here, there = np.intersect1d(new, old, assume_unique=True, return_indices=True)
+        return system.agreed(here, self.system.sky(self.x)[there])
+
+    def subtract(self, index: int, block: Block, signal: np.ndarray) -> None:
+        sky, tod = self._seen.take(block.slots, axis=0), np.zeros((1, block.weight.n_fft))
+        for s, row in enumerate(signal):
+            block.pointing.gather(slice(s, s + 1), sky, tod)
+            for term, values in zip(block.terms, self.system.parts(index, self.x), strict=True):
+                if term.bridged:
+                    term.add(slice(s, s + 1), values, tod)
+            row -= tod[0, : row.size]
+
+
+def visit_residuals(
+    observations: Sequence[Any],
+    settings: ReadSettings,
+    choose: Choose,
+    sky: SolvedSky | None,
+    act: Callable[[Any, Residual | None], None],
+) -> None:
+    """Call `act` with each observation while it is loaded, on all ranks of its group.
+
+    With no `sky`, only a plain fit of any pickup is taken out. The residual is None if the group
+    has no detector to read.
+    """
+    blocks: Iterator[tuple[int, Block]] = enumerate(sky.system.survey.blocks if sky else [])
+    waiting = next(blocks, None)
+    for ob in observations:
+        mine = None
+        if waiting is not None and waiting[1].observation == str(ob.name):
+            mine = waiting
+        try:
+            with loaded(ob) if needs_loading(ob, settings) else nullcontext():
+                act(ob, _residual(ob, settings, choose, sky, mine))
+        except UnreadableObservation:
+            if not settings.skip_unreadable:
+                raise
+        if mine is not None:
+            waiting = next(blocks, None)
+
+
+def _residual(
+    ob: Any,
+    settings: ReadSettings,
+    choose: Choose,
+    sky: SolvedSky | None,
+    mine: tuple[int, Block] | None,
+) -> Residual | None:
+    group = ob.comm.comm_group if ranks.size(ob.comm.comm_group) > 1 else None
+    with ranks.together(group):
+        chosen = choose(ob)
+        own = Streams(ob, chosen, settings) if chosen else None
+    if not any(ranks.everyone(group, own is not None)):
+        return None
+    streams = Streams.among(group, ob, own, settings)
+    detectors = streams.detectors if sky is None else mine[1].detectors if mine else []
+    shape = (len(detectors), streams.timeline.size)
+    residual = Residual(streams, group, np.empty(shape), np.empty(shape, bool))
+    with ranks.together(group):
+        for s, (det, row) in enumerate(zip(detectors, residual.signal, strict=True)):
+            residual.good[s] = unflagged(streams, det)
+            residual.good[s] &= mine is None or mine[1].weight.good(s)
+            streams.read_signal(settings.signals[0], det, residual.good[s], row)
+            for extension in settings.extensions if sky is None else []:
+                extension.clean(streams, det, residual.good[s], row)
+        if sky is not None and mine is not None:
+            residual.block = mine[1]
+            sky.subtract(*mine, residual.signal)
+        elif sky is not None:
+            streams.detectors = []
+    return residual

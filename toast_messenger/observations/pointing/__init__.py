@@ -1,0 +1,1 @@
+"""From TOAST's pointing operators to pixels, weights and offsets."""

@@ -1,0 +1,122 @@
+"""The pixelisation of a map: HEALPix or WCS."""
+
+import json
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
+
+import healpy as hp
+import numpy as np
+from astropy import units as u
+from astropy.io import fits
+from astropy.wcs import WCS
+from toast.pixels import PixelDistribution
+
+from ... import ranks
+from ...pointing.lattice import GridLattice, HealpixLattice, Lattice
+
+OFF_MAP = -2
+"""The pixel of a sample that falls outside a WCS map. TOAST's −1 marks invalid pointing."""
+_WCS_SUBMAP = 4096
+
+
+@dataclass(frozen=True, eq=False)
+class Geometry:
+    n_pix: int
+    n_submap: int
+    nside: int | None = None
+    nest: bool = True
+    wcs: Any = None
+    shape: tuple[int, int] = (0, 0)
+    """Rows and columns of a WCS map."""
+
+    @classmethod
+    def healpix(cls, nside: int, nest: bool, nside_submap: int = 16) -> "Geometry":
+        return cls(12 * nside**2, (nside // min(nside, nside_submap)) ** 2, nside, bool(nest))
+
+    @classmethod
+    def flat(cls, wcs: Any, shape: tuple[int, int]) -> "Geometry":
+        """Submaps are whole rows, and many, so that no rank holds the whole map."""
+        n_row, n_col = int(shape[0]), int(shape[1])
+        rows = max(k for k in range(1, max(1, _WCS_SUBMAP // n_col) + 1) if n_row % k == 0)
+        return cls(n_row * n_col, n_row // rows, wcs=wcs.deepcopy(), shape=(n_row, n_col))
+
+    @classmethod
+    def of_operator(cls, op: Any) -> "Geometry":
+        """That of a pixel pointing operator, which must be ours to change."""
+        if op.has_trait("nside"):
+            return cls.healpix(op.nside, op.nest, getattr(op, "nside_submap", 16))
+        if not hasattr(op, "set_wcs"):
+            raise ValueError(
+                f"pixel_pointing is a {type(op).__name__}. Use PixelsHealpix or PixelsWCS."
+            )
+        if op.fits_header is not None:
+            with open(op.fits_header, "rb") as file:
+                wcs = WCS(fits.Header.fromfile(file)).celestial
+            return cls.flat(wcs, wcs.array_shape)
+        op.set_wcs()
+        return cls.flat(op.wcs, op.wcs_shape)
+
+    @classmethod
+    def of_distribution(cls, dist: Any) -> "Geometry":
+        if hasattr(dist, "wcs"):
+            return cls.flat(dist.wcs, dist.wcs_shape)
+        return cls.healpix(round((dist.n_pix / 12) ** 0.5), getattr(dist, "nest", True))
+
+    @property
+    def submap_size(self) -> int:
+        return self.n_pix // self.n_submap
+
+    @cached_property
+    def lattice(self) -> Lattice:
+        if self.nside is None:
+            return GridLattice(self.wcs, self.shape)
+        return HealpixLattice(self.nside, self.nest)
+
+    def describe(self) -> str:
+        """JSON that is equal for equal pixelisations."""
+        if self.wcs is None:
+            return json.dumps({"nside": self.nside, "ordering": "NESTED" if self.nest else "RING"})
+        w = self.wcs.wcs
+        numbers = {"crval": w.crval, "crpix": w.crpix, "cd": self.wcs.pixel_scale_matrix.ravel()}
+        rounded = {key: [float(f"{x:.10g}") + 0.0 for x in xs] for key, xs in numbers.items()}
+        return json.dumps({"shape": self.shape, "ctype": list(w.ctype), **rounded})
+
+    def resolution(self) -> float:
+        """The side of a pixel, in radians."""
+        if self.wcs is None:
+            return float(np.sqrt(4 * np.pi / self.n_pix))
+        return float(np.sqrt(self.wcs.proj_plane_pixel_area().to_value(u.sr)))
+
+    def flat_pixels(self, column: np.ndarray, row: np.ndarray) -> np.ndarray:
+        """The nearest WCS pixels, or OFF_MAP. TOAST would wrap those into other rows."""
+        column, row = np.rint(column), np.rint(row)
+        inside = (column >= 0) & (column < self.shape[1]) & (row >= 0) & (row < self.shape[0])
+        return np.where(inside, column + row * self.shape[1], OFF_MAP).astype(np.int64)
+
+    def z_order(self, pixels: np.ndarray) -> np.ndarray:
+        """The NEST number of a HEALPix pixel; the interleaved row and column bits of a WCS pixel.
+
+        Dropping two bits then merges a square of four pixels.
+        """
+        if self.wcs is None:
+            return pixels if self.nest else hp.ring2nest(self.nside, pixels)
+        row, column = np.divmod(pixels, self.shape[1])
+        place = np.zeros_like(pixels)
+        for bit in range(max(self.shape).bit_length()):
+            place |= (column >> bit & 1) << 2 * bit | (row >> bit & 1) << 2 * bit + 1
+        return place
+
+    def distribution(self, submaps: np.ndarray, comm: ranks.Comm) -> Any:
+        dist = PixelDistribution(self.n_pix, self.n_submap, submaps, comm)
+        if self.wcs is None:
+            dist.nest = self.nest
+        else:
+            dist.wcs, dist.wcs_shape = self.wcs.deepcopy(), self.shape
+        return dist
+
+
+def local_rows(dist: Any, pixels: np.ndarray) -> np.ndarray:
+    """Each pixel's row in a flattened PixelData; negative if this rank lacks its submap."""
+    submap, offset = np.divmod(pixels, dist.n_pix_submap)
+    return np.asarray(dist.global_submap_to_local)[submap] * dist.n_pix_submap + offset

@@ -1,0 +1,132 @@
+"""What TOAST's own pixel and weight operators would give, several times sooner.
+
+Expanding the pointing with them costs as much as fifteen passes. Their detector quaternions are
+still used, and any other operator, a subclass included, is simply run.
+"""
+
+from collections.abc import Callable, Iterator
+from functools import cache
+from typing import Any
+
+import ducc0
+import numpy as np
+import toast
+from astropy import units as u
+
+from ...pointing import angles
+from ..spans import in_spans, spans_of
+from .geometry import Geometry
+
+
+class Shortcut:
+    """One operator's product. Ours is used only once it has matched TOAST's on a whole stream."""
+
+    def __init__(self, op: Any, trait: str) -> None:
+        """`trait` names the operator's product."""
+        self._op, self._key = op, getattr(op, trait)
+        self._quick = _quick_form(op)
+        self._checked = False
+
+    def __call__(self, data: Any, detectors: list[str]) -> Iterator[np.ndarray]:
+        """Each detector's array, from a private observation."""
+        if self._quick is not None and not self._checked:
+            self._check(data, detectors[0])
+        source = self._op if self._quick is None else self._op.detector_pointing
+        source.apply(data, detectors=detectors, use_accel=False)
+        return (self._product(data, det, detectors) for det in detectors)
+
+    def _product(self, data: Any, det: str, batch: list[str]) -> np.ndarray:
+        ob = data.obs[0]
+        if self._quick is not None:
+            if (ours := self._quick(self._op, ob, det)) is not None:
+                return ours
+            self._op.apply(data, detectors=batch, use_accel=False)
+        return ob.detdata[self._key][det]
+
+    def _check(self, data: Any, det: str) -> None:
+        assert self._quick is not None
+        ob = data.obs[0]
+        self._op.apply(data, detectors=[det], use_accel=False)
+        ours, valid = self._quick(self._op, ob, det), _valid(self._op, ob)
+        if ours is None or not valid.any():
+            return
+        self._checked = True
+        difference = ours - ob.detdata[self._key][det]
+        difference[~valid] = 0
+        limit = 0 if ours.dtype.kind == "i" else 1e-6 * np.abs(ours[np.argmax(valid)]).max()
+        if not np.abs(difference).max() <= limit:
+            self._quick = None
+
+
+def car_pixels(
+    quats: np.ndarray, geometry: Geometry, general: Callable[[np.ndarray], np.ndarray]
+) -> np.ndarray:
+    """WCS pixels. `general` finds them from quaternions, for any projection and doubtful sample."""
+    wcs = geometry.wcs
+    scales = np.radians(wcs.pixel_scale_matrix)
+    plain = not (wcs.has_distortion or wcs.wcs.get_pv() or scales[0, 1] or scales[1, 0])
+    upright = (wcs.wcs.lng, wcs.wcs.crval[1], wcs.wcs.lonpole, wcs.wcs.latpole) == (0, 0, 0, 90)
+    if not (plain and upright and wcs.wcs.ctype[0].endswith("-CAR")):
+        return general(quats)
+    axes = np.column_stack([np.radians(wcs.wcs.crval), wcs.wcs.crpix - 1, 1 / scales.diagonal()])
+    (lon, z), pixels = angles.direction(quats), np.empty(len(quats), np.int64)
+    with np.errstate(invalid="ignore"):
+        angles.grid_pixels(lon, np.arcsin(z, out=z), axes, geometry.shape, pixels)
+    doubtful = np.flatnonzero(pixels < 0)
+    if doubtful.size:  # TOAST treats a single quaternion differently, hence one more
+        pixels[doubtful] = general(quats[np.append(doubtful, 0)])[:-1]
+    return pixels
+
+
+def _quick_form(op: Any) -> Callable[[Any, Any, str], np.ndarray | None] | None:
+    if type(op) is toast.ops.PixelsHealpix:
+        return _healpix
+    if type(op) is toast.ops.StokesWeights and op.mode in ("QU", "IQU"):
+        return _stokes
+    return None
+
+
+def _healpix(op: Any, ob: Any, det: str) -> np.ndarray | None:
+    phi, z = angles.direction(ob.detdata[op.detector_pointing.quats][det])
+    pixels, valid = np.empty(z.size, np.int64), _valid(op, ob)
+    if not angles.nest_pixels(phi, z, valid, int(op.nside).bit_length() - 1, pixels):
+        return None
+    if not op.nest:
+        pixels[valid] = _nested(op.nside).nest2ring(pixels[valid])
+    return pixels
+
+
+@cache
+def _nested(nside: int) -> Any:
+    return ducc0.healpix.Healpix_Base(nside, "NEST")
+
+
+def _stokes(op: Any, ob: Any, det: str) -> np.ndarray:
+    """I = cal, and Q ± iU = cal (1 − ε)/(1 + ε) e^{2iψ}, times e^{4i(HWP − γ)} behind a HWP."""
+    focalplane, hwp = ob.telescope.focalplane, np.empty(0, complex)
+    leaks = "pol_leakage" in focalplane.detector_data.colnames
+    leakage = float(focalplane[det]["pol_leakage"]) if leaks else 0.0
+    gain = 1.0 if op.cal is None else float(ob[op.cal][det])
+    turn = complex(gain * (1.0 - leakage) / (1.0 + leakage))
+    if op.hwp_angle is not None and op.hwp_angle in ob.shared:
+        key = f"private_plate_{op.hwp_angle}"
+        if key not in ob:
+            ob[key] = np.exp(4j * ob.shared[op.hwp_angle].data)
+        hwp = ob[key]
+        turn *= np.exp(-4j * focalplane[det]["gamma"].to_value(u.rad))
+    quats = ob.detdata[op.detector_pointing.quats][det]
+    weights = np.empty((len(quats), len(op.mode)))
+    weights[:, 0] = gain
+    angles.polarisation(quats, turn, hwp, -1.0 if op.IAU else 1.0, weights)
+    return weights
+
+
+def _valid(op: Any, ob: Any) -> np.ndarray:
+    """The samples that lie in the operators' views, and that the pointing's mask does not cut."""
+    pointing = op.detector_pointing
+    valid = np.ones(ob.n_local_samples, bool)
+    if pointing.shared_flags is not None:
+        valid &= (ob.shared[pointing.shared_flags].data & pointing.shared_flag_mask) == 0
+    for view in {op.view, pointing.view} - {None}:
+        valid &= in_spans(spans_of(ob, view), valid.size)
+    return valid

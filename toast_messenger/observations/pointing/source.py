@@ -1,0 +1,151 @@
+"""Pointing from TOAST's operators, run as private copies on a private observation.
+
+So cached pointing is never reused by its key alone, and the caller's objects stay as they were.
+"""
+
+import copy
+from collections.abc import Iterator, Sequence
+from typing import Any
+
+import numpy as np
+from toast import qarray as qa
+from toast.ops import Operator
+from toast.pointing_utils import center_offset_lonlat
+
+from ...pointing.compact import Component
+from ...system.system import Prior
+from ..toast_internals import detach_copy
+from .geometry import Geometry
+from .shortcuts import Shortcut, car_pixels
+
+
+class PointingSource:
+    """Turns an observation into the components of P."""
+
+    n_component: int = 1
+    split: np.ndarray | None = None
+    """T_c / T, if the user chose it."""
+    regularization = 0.0
+    geometry: Geometry
+    """Set by the run before any call of `expand`."""
+
+    def __init__(self, beams: Sequence["Beam"]) -> None:
+        self.beams = list(beams)
+        self.mode: str = beams[0].weights.mode
+        self.nnz = len(self.mode)
+        self.operators = [op for beam in beams for op in beam.copies.values()]
+        names = [getattr(op, trait) for op in self.operators for trait in op.trait_names()]
+        needs = [op.requires() for beam in beams for op in (beam.pixels, beam.weights)]
+        made = {getattr(op, key, None) for op in self.operators for key in _PRODUCTS}
+        # To TOAST's operators, an observation without the HWP's angle has no HWP.
+        optional = {getattr(op, "hwp_angle", None) for op in self.operators}
+        self.required_keys = {key for need in needs for key in need["shared"] if key} - optional
+        self.shared_keys = self.required_keys | {name for name in names if isinstance(name, str)}
+        """Every name that may be a shared key: `requires` leaves some out."""
+        self.detdata_keys = {key for need in needs for key in need["detdata"]} - made
+        self.views = sorted({op.view for op in self.operators if getattr(op, "view", None)})
+
+    def expand(self, data: Any, detectors: list[str]) -> Iterator[list[Component]]:
+        """Each detector's components in turn, from an observation's `private_data`.
+
+        A pixel is negative where the pointing is invalid or off the map.
+        """
+        raise NotImplementedError
+
+    def offsets(self, data: Any, det: str, pixels: np.ndarray) -> np.ndarray:
+        """Where in its `pixels` the first beam lies, for a detector that was just expanded."""
+        beam = self.beams[0]
+        quats = data.obs[0].detdata[beam.pixels.detector_pointing.quats][det]
+        if self.geometry.wcs is not None and not beam.is_fixed:
+            lon, lat = np.radians(beam.wcs_lonlat(data, quats))
+            quats = qa.from_lonlat_angles(lon, lat, np.zeros_like(lon)).reshape(-1, 4)
+        return self.geometry.lattice.offsets(pixels, quats)
+
+    def prior(self, survey: Any) -> Prior | None:
+        """A regulariser for the finished survey."""
+        return None
+
+
+class SingleBeam(PointingSource):
+    def __init__(self, pixel_pointing: Any, stokes_weights: Any) -> None:
+        super().__init__([Beam(pixel_pointing, stokes_weights)])
+
+    def expand(self, data: Any, detectors: list[str]) -> Iterator[list[Component]]:
+        return ([part] for part in self.beams[0].expand(data, detectors, self.geometry))
+
+
+_PRODUCTS = ("quats", "pixels", "weights")
+
+
+class Beam:
+    """Private copies of one pixel operator and one weights operator."""
+
+    def __init__(self, pixel_pointing: Any, stokes_weights: Any, tag: str = "") -> None:
+        """Beams that work on one observation need different tags."""
+        self.copies: dict[int, Any] = {}
+        self._tag = tag
+        self.pixels = self._private(pixel_pointing)
+        self.weights = self._private(stokes_weights)
+        self._healpix = Shortcut(self.pixels, "pixels")
+        self.stokes = Shortcut(self.weights, "weights")
+        """Called with the data and the detectors, it gives each one's Stokes weights."""
+
+    def expand(self, data: Any, detectors: list[str], geometry: Geometry) -> Iterator[Component]:
+        """Arrays that are valid until the next call."""
+        if geometry.wcs is None:
+            pixels = self._healpix(data, detectors)
+        else:
+            pixels = (self._flat_pixels(data, q, geometry) for q in self.quats(data, detectors))
+        return zip(pixels, self.stokes(data, detectors), strict=True)
+
+    def quats(self, data: Any, detectors: list[str]) -> Iterator[np.ndarray]:
+        pointing = self.pixels.detector_pointing
+        pointing.apply(data, detectors=detectors, use_accel=False)
+        return (data.obs[0].detdata[pointing.quats][det] for det in detectors)
+
+    def lonlat(self, data: Any, detectors: list[str]) -> Iterator[tuple[np.ndarray, np.ndarray]]:
+        return (self.wcs_lonlat(data, quats) for quats in self.quats(data, detectors))
+
+    def wcs_lonlat(self, data: Any, quats: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """The world coordinates, in degrees, that PixelsWCS would project."""
+        key = self.pixels.center_offset
+        offset = None if key is None else np.radians(data.obs[0].shared[key].data)
+        return center_offset_lonlat(quats, offset, True, self.pixels.coord_frame == "AZEL")
+
+    @property
+    def is_fixed(self) -> bool:
+        """Whether a WCS's world coordinates are simply those of the quaternions."""
+        return self.pixels.center_offset is None and self.pixels.coord_frame != "AZEL"
+
+    def invalid(self, data: Any) -> np.ndarray:
+        """The samples that the detector pointing's own shared mask cuts."""
+        pointing, ob = self.pixels.detector_pointing, data.obs[0]
+        if pointing.shared_flags is None:
+            return np.zeros(ob.n_local_samples, bool)
+        return (ob.shared[pointing.shared_flags].data & pointing.shared_flag_mask) != 0
+
+    def _flat_pixels(self, data: Any, quats: np.ndarray, geometry: Geometry) -> np.ndarray:
+        def general(some: np.ndarray) -> np.ndarray:
+            lon, lat = self.wcs_lonlat(data, some)
+            return geometry.flat_pixels(*geometry.wcs.wcs_world2pix(lon, lat, 0))
+
+        pixels = car_pixels(quats, geometry, general) if self.is_fixed else general(quats)
+        pixels[self.invalid(data)] = -1
+        return pixels
+
+    def _private(self, op: Any) -> Any:
+        if id(op) in self.copies:
+            return self.copies[id(op)]
+        mine = self.copies[id(op)] = copy.copy(op)
+        label = f"{self._tag}{len(self.copies)}"
+        for key, value in vars(op).items():
+            if isinstance(value, np.ndarray):
+                setattr(mine, key, value.copy())
+        changes = {key: f"private_{key}_{label}" for key in _PRODUCTS}
+        settings = {"enabled": True, "timing": False, "timing_total": False, "create_dist": None}
+        for key, value in {**changes, **settings, "single_precision": False}.items():
+            if mine.has_trait(key):
+                setattr(mine, key, value)
+        inner = {k: v for k, v in op.trait_values().items() if isinstance(v, Operator)}
+        detach_copy(mine, {key: self._private(value) for key, value in inner.items()})
+        return mine

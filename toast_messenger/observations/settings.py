@@ -1,0 +1,102 @@
+"""What to read from the observations, as settled once at the start of a run."""
+
+import re
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+from astropy import units as u
+from toast.observation import default_values as defaults
+
+from ..solve.state import State
+from ..system.block import Block
+from ..system.system import System
+from ..system.templates import Signal
+from .pointing.mask import PixelMask
+from .pointing.source import PointingSource
+
+
+class Extension:
+    """An optional part of a run: more unknowns, another noise form, or a diagnostic.
+
+    Only `see_iterate` and `finish` are called by all ranks together. The others are given the
+    `Streams` of one observation.
+    """
+
+    shared_keys: tuple[str, ...] = ()
+    detdata_keys: tuple[str, ...] = ()
+    """What it needs `Streams` to read."""
+    only_watches = False
+    """Whether the map is the same without it."""
+
+    def flag(self, streams: Any, det: str, good: np.ndarray) -> None:
+        """Clear more samples of `good`."""
+
+    def clean(self, streams: Any, det: str, good: np.ndarray, signal: np.ndarray) -> None:
+        """Take a rough fit of its unknowns out of a stream, whose noise is to be estimated."""
+
+    def attach(self, streams: Any, block: Block) -> None:
+        """Add terms to a new block, or replace its weight."""
+
+    def see_signal(self, index: int, streams: Any, block: Block, signal: Signal) -> None:
+        """Look at the signal of the survey's block `index`, which is not kept."""
+
+    def see_iterate(self, system: System, state: State) -> None:
+        """Look at each iterate."""
+
+    def finish(self, data: Any, name: str, system: System, state: State) -> None:
+        """Leave products in `data` after the solve."""
+
+
+@dataclass(frozen=True)
+class ReadSettings:
+    """The names are those of the operators' traits."""
+
+    pointing: PointingSource
+    signals: list[str]
+    """The detdata keys to make templates of; none, when the templates come from files."""
+    units: u.Unit = defaults.det_data_units
+    times: str = defaults.times
+    noise_model: str = defaults.noise_model
+    det_mask: int = defaults.det_mask_nonscience
+    det_flags: str | None = defaults.det_flags
+    det_flag_mask: int = defaults.det_mask_nonscience
+    shared_flags: str | None = defaults.shared_flags
+    shared_flag_mask: int = defaults.shared_mask_nonscience
+    tau: str = "detector"
+    tau_key: str | None = None
+    subpixel: str = "nearest"
+    gains: str = "none"
+    mask_key: str | None = None
+    mask: PixelMask | None = None
+    """Pixels to mask. The reader adds those of `mask_key` once the geometry is known."""
+    floor_spectrum: bool = True
+    correlated: bool = True
+    pointing_cache: str = "memory"
+    scratch_dir: str | None = None
+    skip_unreadable: bool = False
+    extensions: tuple[Extension, ...] = ()
+
+    @property
+    def keeps_offsets(self) -> bool:
+        """Whether slope pointing may be wanted."""
+        return self.subpixel != "nearest" and self.pointing.n_component == 1
+
+
+@dataclass(frozen=True)
+class Selection:
+    """Which streams go into a map. Patterns match at the start of a name."""
+
+    label: str = ""
+    detectors: tuple[str, ...] = ()
+    observations: str = ""
+    column: tuple[str, str] | None = None
+    """A focalplane column, and the value it must have."""
+
+    def of(self, ob: Any, detectors: list[str]) -> list[str]:
+        if not re.match(self.observations, str(ob.name)):
+            return []
+        if self.column is not None:
+            key, value = self.column
+            detectors = [d for d in detectors if str(ob.telescope.focalplane[d][key]) == value]
+        return [d for d in detectors if all(re.match(pattern, d) for pattern in self.detectors)]

@@ -1,0 +1,237 @@
+"""Whole, evenly sampled streams of some of an observation's detectors, local to one rank."""
+
+import zlib
+from collections.abc import Callable, Iterable, Sequence
+from functools import cached_property, partial
+from typing import Any
+
+import numpy as np
+from astropy import units as u
+
+from .. import ranks
+from ..system.block import Block
+from ..threads import split_rows
+from .from_arrays import DETECTOR_QUATS
+from .settings import ReadSettings
+from .spans import in_spans, spans_of
+from .timeline import Timeline
+
+Arrays = dict[str, np.ndarray]
+
+
+class Streams:
+    """A read-only view of an observation. Nothing here writes to it.
+
+    If the observation is split by sample, the ranks that share detectors swap their pieces, so
+    they must construct this together; each then holds some of those detectors whole.
+    """
+
+    def __init__(
+        self, ob: Any, detectors: Sequence[str], settings: ReadSettings, as_stored: bool = False
+    ) -> None:
+        """`as_stored` says that the observation's loader can read the same shared data again."""
+        self.ob, self.name, self.settings = ob, str(ob.name), settings
+        self.meta = dict(ob.items())
+        self.detectors = [str(det) for det in detectors]
+        row = ob.comm_row if ob.comm_row_size > 1 else None
+        shared_keys, detdata_keys = needed_keys(ob, settings)
+        with ranks.together(row):
+            check_keys(ob, self.detectors, settings, detdata_keys)
+        self.units = {key: ob.detdata[key].units for key in detdata_keys}
+        self.detdata: dict[str, Arrays] = {
+            key: {det: ob.detdata[key][det] for det in detectors} for key in detdata_keys
+        }
+        self.spans = {key: spans_of(ob, key) for key in settings.pointing.views}
+        self._read_shared: Callable[[], Arrays] = partial(_shared, ob, shared_keys)
+        if row is not None:
+            self._join_pieces(row)
+        elif hasattr(ob, "loader"):  # it may take the shared data away for good
+            self.shared = {key: value.copy() for key, value in self.shared.items()}
+            self._read_shared = self.shared.copy
+            if as_stored:
+                self._read_shared = partial(ob.loader.read_shared, shared_keys)
+
+    @classmethod
+    def among(
+        cls, group: ranks.Comm, ob: Any, mine: "Streams | None", settings: ReadSettings
+    ) -> "Streams":
+        """`mine`; or, on a rank that has none, no detectors on the same timeline. Collective."""
+        with ranks.together(group):
+            timeline = mine and mine.timeline
+        shared = next(other for other in ranks.everyone(group, timeline) if other)
+        if mine is None:
+            mine = cls.__new__(cls)
+            vars(mine).update(ob=ob, name=ob.name, settings=settings, meta=dict(ob.items()))
+            vars(mine).update(
+                detectors=[], detdata={}, spans={}, _read_shared=dict, timeline=shared
+            )
+        return mine
+
+    @cached_property
+    def shared(self) -> Arrays:
+        return self._read_shared()
+
+    @cached_property
+    def shared_good(self) -> np.ndarray:
+        """The samples that no shared flag and no view cuts, before any time jump is opened."""
+        settings, good = self.settings, np.ones(self.ob.n_all_samples, bool)
+        if settings.shared_flags is not None:
+            good &= ~_masked(self.shared[settings.shared_flags], settings.shared_flag_mask)
+        for spans in self.spans.values():
+            good &= in_spans(spans, good.size)
+        return good
+
+    @cached_property
+    def timeline(self) -> Timeline:
+        nominal = self.ob.telescope.focalplane.sample_rate
+        rate = 1.0 if nominal is None else nominal.to_value(u.Hz)
+        return Timeline.of(self.shared[self.settings.times], self.shared_good, rate, self.name)
+
+    def where(self, det: str) -> str:
+        return f"Observation {self.name!r}, detector {det!r}"
+
+    def good(self, det: str) -> np.ndarray:
+        """The detector's unflagged samples, on the timeline."""
+        settings, good = self.settings, self.shared_good.copy()
+        if settings.det_flags is not None:
+            good &= ~_masked(self.detdata[settings.det_flags][det], settings.det_flag_mask)
+        return self.timeline.place(good)
+
+    def common_good(self, block: Block) -> np.ndarray | None:
+        """What the shared flags and views leave of the timeline, if the block shares noise."""
+        if not (block.detectors and block.weight.coupled):
+            return None
+        return self.timeline.place(self.shared_good)
+
+    def read_signal(self, key: str, det: str, good: np.ndarray, out: np.ndarray) -> None:
+        """The signal in the run's units, on the timeline, and zero where it is not `good`."""
+        scale = np.float64(self.units[key].to(self.settings.units))
+        out.fill(0.0)
+        np.copyto(out, self.timeline.place(self.detdata[key][det]), where=good)
+        if scale != 1.0:
+            out *= scale
+        if not np.isfinite(out.sum()):
+            sample = np.argmax(~np.isfinite(self.timeline.take(out)))
+            raise ValueError(
+                f"{self.where(det)}: {key!r} is NaN or infinite at unflagged sample {sample}. "
+                "Flag such samples, for example with toast.ops.FlagNaNs."
+            )
+
+    def detach(self) -> None:
+        """Copy the detector data, which a Pipeline overwrites with the next detectors'."""
+        for arrays in self.detdata.values():
+            arrays.update({det: array.copy() for det, array in arrays.items()})
+
+    def extend(self, other: "Streams") -> None:
+        """Add more detectors of the same observation."""
+        self.detectors += other.detectors
+        for key, arrays in other.detdata.items():
+            self.detdata[key].update(arrays)
+
+    def pointing_checksum(self) -> int:
+        """Changes with the shared data, the views, the focalplane and the calibration."""
+        columns = self.ob.telescope.focalplane.detector_data.columns.values()
+        named = sorted(self.settings.pointing.shared_keys & self.meta.keys())
+        settings = np.frombuffer(repr([self.meta[key] for key in named]).encode(), np.uint8)
+        return _crc([*self.shared.values(), *self.spans.values(), *columns, settings])
+
+    def checksum(self) -> int:
+        """Changes with the pointing, the flags and the detector data that extensions read."""
+        keys = [key for extension in self.settings.extensions for key in extension.detdata_keys]
+        kinds = [self.detdata.get(key, {}) for key in (self.settings.det_flags or "", *keys)]
+        return self.pointing_checksum() + _crc(array for kind in kinds for array in kind.values())
+
+    def release(self, detdata: bool = True) -> None:
+        """Drop all that the pointing can do without, or that can be read again."""
+        for cached in ("shared", "shared_good"):
+            vars(self).pop(cached, None)
+        if detdata:
+            needed = self.settings.pointing.detdata_keys & self.detdata.keys()
+            self.detdata = {key: self.detdata[key] for key in needed}
+            self.detach()
+
+    def _join_pieces(self, row: ranks.Comm) -> None:
+        for key, piece in self.shared.items():
+            by_sample = self.ob.shared.comm_type(key) == "column"
+            self.shared[key] = np.concatenate(row.allgather(piece)) if by_sample else piece.copy()
+        self._read_shared = self.shared.copy
+        for key, spans in self.spans.items():
+            self.spans[key] = np.concatenate(row.allgather(spans + self.ob.local_index_offset))
+        shares = [self.detectors[rows] for rows in split_rows(len(self.detectors), row.size)]
+        shares += [[]] * (row.size - len(shares))
+        self.detectors = list(shares[row.rank])
+        for key, arrays in self.detdata.items():
+            pieces = row.alltoall([{det: arrays[det] for det in share} for share in shares])
+            self.detdata[key] = {
+                det: np.concatenate([piece[det] for piece in pieces]) for det in self.detectors
+            }
+
+
+def own_samples(ob: Any, whole: Arrays) -> Arrays:
+    """This rank's samples of whole streams. If split by sample, its ranks call this together."""
+    if ob.comm_row_size == 1:
+        return whole
+    row, first = ob.comm_row, ob.local_index_offset
+    spans = row.allgather(slice(first, first + ob.n_local_samples))
+    pieces = row.alltoall([{det: tod[span] for det, tod in whole.items()} for span in spans])
+    return {det: tod for piece in pieces for det, tod in piece.items()}
+
+
+def _crc(arrays: Iterable[np.ndarray]) -> int:
+    return sum(zlib.crc32(np.asarray(array).tobytes()) for array in arrays)
+
+
+def _masked(flags: np.ndarray, mask: int) -> np.ndarray:
+    return (flags & np.array(mask).astype(flags.dtype)) != 0
+
+
+def _shared(ob: Any, keys: Sequence[str]) -> Arrays:
+    return {key: np.asarray(ob.shared[key].data) for key in keys}
+
+
+def needed_keys(ob: Any, settings: ReadSettings) -> tuple[list[str], list[str]]:
+    """The shared keys and the detdata keys."""
+    shared = {settings.times, settings.shared_flags, *settings.pointing.shared_keys}
+    detdata = {
+        *settings.signals,
+        settings.det_flags,
+        *(settings.pointing.detdata_keys & {*ob.detdata}),
+    }
+    for extension in settings.extensions:
+        shared.update(extension.shared_keys)
+        detdata.update(extension.detdata_keys)
+    return sorted(key for key in ob.shared if key in shared), sorted(filter(None, detdata))
+
+
+def check_keys(ob: Any, detectors: list[str], settings: ReadSettings, detdata: list[str]) -> None:
+    traits = dict.fromkeys(settings.signals, "det_data")
+    traits |= {settings.det_flags or "": "det_flags (None for no flags)"}
+    wanted = [("detdata", key, traits.get(key, "the trait that names it")) for key in detdata]
+    wanted += [("shared", settings.times, "times")]
+    wanted += [("shared", settings.shared_flags or "", "shared_flags (None for no flags)")]
+    pointing = "the pointing's trait"
+    if DETECTOR_QUATS in ob.detdata:
+        pointing += ". PointingFromArrays reads the pointing that each detector has here"
+    wanted += [("shared", key, pointing) for key in settings.pointing.required_keys]
+    for extension in settings.extensions:
+        wanted += [("shared", key, "the trait that names it") for key in extension.shared_keys]
+    wanted += [("intervals", key, "the pointing's view") for key in settings.pointing.views]
+    for kind, key, trait in wanted:
+        if key and key not in getattr(ob, kind).keys():  # noqa: SIM118 (intervals lack `in`)
+            raise ValueError(
+                f"Observation {ob.name!r} has no {kind} {key!r}, only "
+                f"{[key for key in getattr(ob, kind) if key]}. Create it, or change {trait}."
+            )
+    for key in detdata:
+        if missing := set(detectors) - set(ob.detdata[key].detectors):
+            raise ValueError(
+                f"Observation {ob.name!r}: {key!r} has no data for detector {min(missing)!r}. "
+                "Flag that detector, or leave it out with `detectors=`."
+            )
+    for key in settings.signals:
+        if not ob.detdata[key].units.is_equivalent(settings.units):
+            raise ValueError(
+                f"Observation {ob.name!r}: {key!r} has units '{ob.detdata[key].units}', which do "
+                f"not convert to det_data_units '{settings.units}'. Set det_data_units to the "
+                "signal's units, or call update_units on the signal if those are wrong."
+            )

@@ -1,0 +1,126 @@
+"""Homes for blocks that are not to stay in memory between passes."""
+
+import os
+import pickle
+import tempfile
+from collections.abc import Iterator
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from ...noise.weight import Weight
+from ...pointing.index import PixelIndex
+from ...system.block import Block
+from ..noise.models import make_weight
+from ..streams import Streams
+from .blocks import Tally, make_pointing
+
+
+class ScratchStore:
+    """Blocks in a file with no name, which the system removes however the process ends."""
+
+    def __init__(self, directory: str | None) -> None:
+        self._directory = directory or tempfile.gettempdir()
+        self._offsets: list[int] = []
+        self._kept: list[Any] = []
+        try:
+            os.makedirs(self._directory, exist_ok=True)
+            self._file = tempfile.TemporaryFile(dir=self._directory)  # noqa: SIM115
+        except OSError as error:
+            raise self._error(error) from None
+
+    def append(self, block: Block) -> None:
+        """Terms and communicators stay in memory, and the file refers to them."""
+        resident = [item for item in (*block.terms, block.weight.comm) if item is not None]
+        numbers = {id(item): len(self._kept) + i for i, item in enumerate(resident)}
+        self._kept += resident
+
+        class Writer(pickle.Pickler):
+            def persistent_id(self, item: Any) -> int | None:
+                return numbers.get(id(item))
+
+        try:
+            self._offsets.append(self._file.seek(0, os.SEEK_END))
+            Writer(self._file, protocol=5).dump(block)
+            self._file.flush()
+        except OSError as error:
+            raise self._error(error) from None
+
+    def __iter__(self) -> Iterator[Block]:
+        kept = self._kept
+
+        class Reader(pickle.Unpickler):
+            def persistent_load(self, number: int) -> Any:
+                return kept[number]
+
+        for offset in self._offsets:
+            self._file.seek(offset)
+            yield Reader(self._file).load()
+
+    def __del__(self) -> None:
+        if hasattr(self, "_file"):
+            try:  # noqa: SIM105 (modules may be gone at exit)
+                self._file.close()
+            except OSError:
+                pass  # a full disk, which `append` has reported
+
+    def _error(self, error: OSError) -> OSError:
+        return OSError(
+            f"Cannot keep the pointing in {self._directory!r}: {error.strerror}. "
+            'Set scratch_dir to a folder with room, or pointing_cache to "recompute".'
+        )
+
+
+class RecomputeStore:
+    """Keeps each block's gaps, and makes its pointing and weight again for every pass."""
+
+    def __init__(self, lowest_tau: float, index: PixelIndex) -> None:
+        self.streams: Streams
+        """Where the next block comes from."""
+        self._lowest_tau = lowest_tau
+        self._recipes: list[tuple[Streams, int, Block, list[np.ndarray]]] = []
+        self._index = index
+
+    def append(self, block: Block) -> None:
+        rows = range(len(block.detectors))
+        edges = [np.flatnonzero(np.diff(~block.unmapped(s), prepend=False)) for s in rows]
+        # A weight that needs more than gaps and spectra stays in memory.
+        weight: Any = block.weight if block.terms or block.weight.coupled else None
+        empty: Any = None
+        shell = replace(block, pointing=empty, weight=weight, slots=empty)
+        checksum = self.streams.pointing_checksum()
+        self._recipes.append((self.streams, checksum, shell, [e.astype(np.int32) for e in edges]))
+
+    def __iter__(self) -> Iterator[Block]:
+        return (self._rebuild(*recipe) for recipe in self._recipes)
+
+    def _rebuild(
+        self, streams: Streams, checksum: int, shell: Block, edges: list[np.ndarray]
+    ) -> Block:
+        try:
+            unchanged = streams.pointing_checksum() == checksum
+        except KeyError:
+            unchanged = False
+        if not unchanged:
+            raise ValueError(
+                f"Observation {streams.name!r}: its shared data or focalplane changed after it was "
+                'read, but pointing_cache="recompute" needs them. Keep them, or use "disk".'
+            )
+
+        def good(det: str) -> np.ndarray:
+            changes = np.zeros(streams.timeline.size, bool)
+            changes[edges[shell.detectors.index(det)]] = True
+            return np.logical_xor.accumulate(changes)
+
+        tally = Tally(np.zeros(streams.settings.pointing.geometry.n_submap, bool))
+        pointing, detectors, masks, _ = make_pointing(streams, shell.detectors, good, tally)
+        if shell.gains is not None:
+            pointing.scale *= shell.gains[:, None]
+        weight: Weight = shell.weight or make_weight(
+            streams, detectors, masks, self._lowest_tau, None
+        )
+        streams.release(detdata=False)
+        return replace(
+            shell, pointing=pointing, weight=weight, slots=self._index.add(pointing.pixels)
+        )

@@ -1,0 +1,46 @@
+"""Every use of TOAST's private attributes. A test fails when TOAST changes one of them."""
+
+import inspect
+from typing import Any
+
+from toast.ops import Operator, Pipeline
+
+
+def is_view(data: Any) -> bool:
+    """Whether the Data is a selection of another, as under `Pipeline.load_apply`."""
+    return bool(data._view)
+
+
+def has_found_bounds(pixels_wcs: Any) -> bool:
+    return bool(pixels_wcs._done_auto)
+
+
+def detach_copy(copy: Operator, operators: dict[str, Operator]) -> None:
+    """Give a shallow copy its own timer, and these operators, which setattr skips as equal."""
+    copy._op_timer = None
+    copy._trait_values.update(operators)
+
+
+def move_detdata(source: Any, target: Any, key: str) -> None:
+    """From one observation to another, since a copy would double the memory."""
+    target.detdata._internal[key] = source.detdata._internal.pop(key)
+
+
+def replace_spectra(
+    model: Any, psds: dict[str, Any], weights: dict[str, Any] | None = None
+) -> None:
+    """Past the constructor, which takes only kelvin."""
+    model._psds = psds
+    if weights is not None:
+        model._detweights = weights
+
+
+def detector_weights(model: Any) -> dict[str, Any]:
+    """The first call of `detector_weight` finds them all, and returns the last detector's."""
+    model.detector_weight(model.detectors[0])
+    return model._detweights
+
+
+def is_pipeline(frame: Any) -> bool:
+    """Whether this is the frame in which a Pipeline compares its operators' `det_mask`."""
+    return frame.f_code is inspect.unwrap(Pipeline._exec).__code__

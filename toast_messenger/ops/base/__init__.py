@@ -1,1 +1,0 @@
-"""The traits and steps that several operators share. Nothing here is public."""

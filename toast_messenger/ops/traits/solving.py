@@ -1,0 +1,96 @@
+"""The traits that say how to solve and what to write, and the settings that they come to."""
+
+from typing import Any
+
+from toast.traits import Bool, Callable, Int, Unicode
+
+from ...files.output import Output
+from ...run.settings import Solving
+from ...solve.cooling import Cooling
+from ...solve.driver import Solver
+from ...solve.plan import Options
+from .kinds import Amount, Choice, Count, Schedule, StrictOperator
+
+_PRODUCTS = ("map", "binmap", "hits", "cov", "rcond")
+_OPTIONAL = ("invcov", "noiseweighted_map")
+
+
+class SolveTraits(StrictOperator):
+    solver = Choice(
+        *(solver.value for solver in Solver),
+        help="'accelerated' (conjugate gradients from the binned map), 'messenger' (the plain "
+        "iteration) or 'pcg' (block-diagonal conjugate gradients from zero, never cooled)",
+    )
+    cooling = Schedule(
+        "auto", help="'auto', 'none', levels × iterations such as '8x5', or a λ for each iteration"
+    )
+    preconditioner = Choice(
+        "auto",
+        "split",
+        "binned",
+        help="For the accelerated solver: 'split' (a sparse model of the red noise as well as "
+        "the white), 'binned' (the white noise alone), or 'auto' for the one that should be faster",
+    )
+    preconditioner_memory = Amount(
+        4.0, help="Gigabytes that any one rank may use for the split preconditioner"
+    )
+    tolerance = Amount(0.01, help="The error to leave, as a fraction of the map's own noise")
+    iter_max = Count(100, help="Maximum number of iterations, cooling included")
+    solve_rcond_threshold = Amount(
+        1.0e-8, help="Accepted as in TOAST, and unused: every direction of a pixel is solved for"
+    )
+    map_rcond_threshold = Amount(
+        1.0e-8, help="Pixels with a lower inverse condition number are blanked in the products"
+    )
+    start_map = Unicode(None, allow_none=True, help="Data key of a map to start from")
+    callback = Callable(
+        None, allow_none=True, help="Called with each iterate on every rank; returning True stops"
+    )
+    checkpoint_interval = Count(
+        0, help="Save the solver every so many iterations, and resume from there; 0 for never"
+    )
+
+    output_dir = Unicode(".", allow_none=True, help="Folder for the products; None writes nothing")
+    write_map = Bool(True, help="Write the maximum-likelihood map")
+    write_binmap = Bool(True, help="Write the binned map")
+    write_hits = Bool(True, help="Write the hit counts")
+    write_cov = Bool(True, help="Write the white-noise covariance")
+    write_rcond = Bool(True, help="Write the inverse condition numbers")
+    write_invcov = Bool(False, help="Make and write the inverse white-noise covariance")
+    write_noiseweighted_map = Bool(False, help="Make and write the map times that inverse")
+    write_report = Bool(True, help="Write the report as JSON")
+    write_hdf5 = Bool(False, help="Write HDF5 rather than FITS")
+    write_hdf5_serial = Bool(False, help="Write HDF5 from one rank even if h5py is parallel")
+    write_float64 = Bool(False, help="Write double precision")
+    mc_index = Int(None, allow_none=True, help="A realisation's number, added to the file names")
+
+
+def solving(op: Any) -> Solving:
+    options = Options(
+        Solver(op.solver),
+        Cooling.parse(op.cooling),
+        op.tolerance,
+        op.iter_max,
+        preconditioner=op.preconditioner,
+        budget=1e9 * op.preconditioner_memory,
+    )
+    return Solving(
+        options, op.map_rcond_threshold, op.start_map, op.callback, op.checkpoint_interval
+    )
+
+
+def output(op: Any, bright: bool = False) -> Output:
+    written = [end for end in (*_PRODUCTS, *_OPTIONAL, "report") if getattr(op, f"write_{end}")]
+    written += ["bright"] if bright and op.write_map else []
+    formats = op.write_hdf5, op.write_hdf5_serial, op.write_float64
+    return Output(
+        op.output_dir,
+        tuple(written),
+        frozenset(_OPTIONAL).intersection(written),
+        *formats,
+        op.mc_index,
+    )
+
+
+def product_keys(op: Any, name: str) -> list[str]:
+    return [f"{name}_{end}" for end in (*_PRODUCTS, *sorted(output(op).extras), "report")]

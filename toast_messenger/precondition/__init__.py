@@ -1,0 +1,1 @@
+"""Approximate inverses of the system. `choices` lists them."""

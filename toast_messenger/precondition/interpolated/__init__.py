@@ -1,0 +1,1 @@
+"""The preconditioner for pointings that interpolate between pixels."""

@@ -1,0 +1,22 @@
+"""What a solver needs from a preconditioner."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import numpy as np
+
+
+@dataclass
+class Preconditioner:
+    """B ≈ A⁻¹ on maps: symmetric, positive, and collective."""
+
+    name: str
+    apply: Callable[[np.ndarray, float], np.ndarray]
+    """(r, λ) → B r."""
+    floor: float
+    """A bound below the eigenvalues of BA; infinite if only the iteration can tell."""
+    sees_stripes: bool = False
+    """Whether B handles large scales, so that a start is as good as its χ²."""
+    warnings: tuple[str, ...] = ()
+    passes: int = 0
+    """Those that it took to build."""

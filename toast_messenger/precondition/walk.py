@@ -1,0 +1,108 @@
+"""Each stream's red noise as a random walk: N̄⁻¹ ≈ stiffness · DᵀD + mass, for a difference D."""
+
+import math
+from dataclasses import dataclass
+
+import numpy as np
+
+from ..system.block import Block
+
+_LAG_AT_KNEE = 0.7
+"""The lag in radians at the knee. Longer lags would blur the frequencies that matter."""
+_REACH = 2.0
+"""The most cell boundaries that a lag may cross on average; more only adds links."""
+_CELL = 1.0
+"""The radians at the knee that the scan may take to cross a cell."""
+_PROBE = 1 << 15
+"""The samples of a stream from which the speed of its scan and its HWP are judged."""
+WAVENUMBERS = np.geomspace(1e-5, 3.0, 64)
+"""The radians per pixel at which the walk is compared with the true spectrum."""
+
+
+@dataclass
+class Walk:
+    """The random walk that matches one stream's N̄ at its knee, where N = 2τ."""
+
+    times: np.ndarray
+    """The good samples."""
+    white: float
+    spectrum: np.ndarray
+    """N/τ for each mode."""
+    knee: float
+    """In radians a sample; zero for a stream that has none."""
+    speed: float
+    """Pixel boundaries crossed per sample."""
+    side: int = 1
+    """The side of L's cells, in pixels."""
+
+    @classmethod
+    def of(cls, block: Block, s: int, side: int = 1) -> "Walk":
+        weight = block.weight
+        times = np.flatnonzero(weight.good(s))
+        spectrum = weight.spectrum[s] * np.float32(weight.tau[s] / weight.white[s])
+        knee = 2.0 * math.pi * int(np.argmax(spectrum < 2.0)) / weight.n_fft
+        pixel = block.pointing.pixel[s, 0].take(_middle(times))
+        speed = (np.count_nonzero(pixel[1:] != pixel[:-1]) + 1) / max(pixel.size, 1)
+        return cls(times, float(weight.white[s]), spectrum, knee, speed, side)
+
+    @property
+    def lag(self) -> int:
+        """The lag of D, in good samples: a multiple of `stride`."""
+        return self.stride * max(1, round(self._best_lag / self.stride))
+
+    @property
+    def stride(self) -> int:
+        """A step between samples that still meets each cell several times; 1 on single pixels."""
+        return max(1, int(min(self.side / self.speed / 3, self._best_lag))) if self.side > 1 else 1
+
+    @property
+    def _best_lag(self) -> float:
+        at_knee = _LAG_AT_KNEE / (self.knee or math.inf)
+        return min(at_knee, _REACH * self.side / self.speed, self.times.size / 4)
+
+    @property
+    def smooth_level(self) -> int:
+        """The level of the largest cells within which the scan meets only white noise."""
+        return int(math.log2(max(1.0, _CELL * self.speed / self.knee))) if self.knee else 0
+
+    @property
+    def stiffness(self) -> float:
+        return 1.0 / (self.white * (self.lag * self.knee) ** 2) if self.knee else 0.0
+
+    @property
+    def mass(self) -> float:
+        return 1.0 / (self.white * float(self.spectrum[0]))
+
+    def response(self) -> np.ndarray:
+        """The stream's weight on sky waves of `WAVENUMBERS`: by this walk, its N̄ and its T."""
+        if not self.knee:
+            return np.full((3, WAVENUMBERS.size), self.times.size * self.mass)
+        omega = np.minimum(WAVENUMBERS * self.speed, self.knee)
+        mode = omega * (self.spectrum.size - 1) / math.pi
+        below = np.minimum(mode.astype(int), self.spectrum.size - 2)
+        low, high = self.spectrum[below], self.spectrum[below + 1]
+        ratio = low * (high / low) ** (mode - below)
+        # Whole pixels turn a slope into a staircase, whose steps count at the white level.
+        steps = (omega / self.speed) ** 2 / 12.0
+        # A lag shorter than a pixel sees the same steps, which stiffens the walk.
+        walk = (omega / self.knee) ** 2 / min(1.0, self.lag * self.speed) + 1.0 / self.spectrum[0]
+        true = 1.0 / np.maximum(ratio - 1.0, 1.0) + steps
+        return np.stack([walk, true, np.ones_like(walk)]) * (self.times.size / self.white)
+
+
+def hwp_modulates(block: Block) -> bool:
+    """Whether an IQU block's polarised weights vary faster than its knee, as behind a HWP."""
+    if not block.detectors:
+        return True
+    walk = Walk.of(block, 0)
+    if walk.times.size == 0:
+        return False
+    intensity, q, u = block.pointing.weights[0, 0].take(_middle(walk.times), axis=0).T
+    power = np.abs(np.fft.fft(q + 1j * u)) ** 2
+    slow = 2.0 * math.pi * np.abs(np.fft.fftfreq(power.size)) < walk.knee
+    return bool(intensity.any() and power[slow].sum() < 0.01 * power.sum())
+
+
+def _middle(times: np.ndarray) -> np.ndarray:
+    start = max(0, (times.size - _PROBE) // 2)
+    return times[start : start + _PROBE]

@@ -1,0 +1,105 @@
+"""All that a job is told, as frozen values. Their names are those of the operators' traits."""
+
+import re
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass, field, replace
+from pathlib import Path
+from typing import Any
+
+from .. import ranks
+from ..files.output import Output
+from ..observations.settings import ReadSettings, Selection
+from ..solve import plan
+
+
+@dataclass(frozen=True)
+class Splits:
+    """Ways to divide the data into several maps. Each divides the maps of the one before."""
+
+    pattern: str = ""
+    observations: Mapping[str, str] = field(default_factory=dict)
+    detectors: Mapping[str, str] = field(default_factory=dict)
+    focalplane_key: str | None = None
+
+    @property
+    def is_whole(self) -> bool:
+        return not (self.observations or self.detectors or self.focalplane_key)
+
+    def named(self) -> list[Selection]:
+        """The selections that are known without the data."""
+        found = [Selection(detectors=(self.pattern,))]
+        if pairs := self.observations.items():
+            found = [_part(old, label, observations=rule) for old in found for label, rule in pairs]
+        if pairs := self.detectors.items():
+            found = [
+                _part(old, label, detectors=(*old.detectors, rule))
+                for old in found
+                for label, rule in pairs
+            ]
+        return found
+
+    def of(self, data: Any, det_mask: int) -> list[Selection]:
+        """Collective over the world, if there is a `focalplane_key`."""
+        if (key := self.focalplane_key) is None:
+            return self.named()
+        values: set[str] = set()
+        with ranks.together(data.comm.comm_world):
+            for ob in data.obs:
+                focalplane = ob.telescope.focalplane
+                if key not in focalplane.detector_data.colnames:
+                    raise ValueError(
+                        f"Observation {ob.name!r} has no column {key!r}. "
+                        f"Set focalplane_key to one of {focalplane.detector_data.colnames}."
+                    )
+                detectors = ob.select_local_detectors(flagmask=det_mask)
+                values.update(str(focalplane[det][key]) for det in detectors)
+        return [
+            _part(old, re.sub(r"\s", "", value), column=(key, value))
+            for old in self.named()
+            for value in sorted(values.union(*ranks.everyone(data.comm.comm_world, values)))
+        ]
+
+
+def _part(old: Selection, label: Any, **changes: Any) -> Selection:
+    return replace(old, label=f"{old.label}_{label}" if old.label else str(label), **changes)
+
+
+@dataclass(frozen=True)
+class Learning:
+    max_modes: int = 16
+    lines: bool = True
+    noise_rounds: int | None = None
+    find_bright: bool = True
+    cut_glitches: bool = True
+
+
+@dataclass(frozen=True)
+class Solving:
+    options: plan.Options = plan.Options()
+    map_rcond_threshold: float = 1e-8
+    start_map: str | None = None
+    callback: Callable[[Any], Any] | None = None
+    checkpoint_interval: int = 0
+
+
+@dataclass(frozen=True)
+class JobSettings:
+    name: str
+    read: ReadSettings | None
+    """None if the templates are in memory, under `templates`."""
+    splits: Splits = Splits()
+    levels: Callable[[float], Sequence[Any]] | None = None
+    """The cooling stages to make templates for, given the largest N/τ."""
+    cooling_start: float | None = None
+    learning: Learning | None = None
+    subpixel: str = "auto"
+    solving: Solving = Solving()
+    output: Output = Output()
+    templates: str | None = None
+    template_files: tuple[Path, ...] = ()
+    template_file: Path | None = None
+    """Where the templates are going to be saved."""
+
+    def map_name(self, label: str, det_data: str) -> str:
+        extra = self.read is not None and det_data in self.read.signals[1:]
+        return "_".join(filter(None, [self.name, label, det_data if extra else ""]))

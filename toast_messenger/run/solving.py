@@ -1,0 +1,117 @@
+"""One solve, with all that watches it: progress, diagnostics, checkpoints and the callback."""
+
+import time
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+
+from .. import ranks
+from ..files.checkpoints import Checkpoint
+from ..observations.survey.prepared import TemplateSet
+from ..solve import driver, plan
+from ..solve.cooling import Cooling
+from ..solve.state import Outcome, Problem, State
+from ..system.masked import whole_sky
+from .products import Products, read_sky
+from .progress import Progress
+from .settings import JobSettings
+
+
+@dataclass(frozen=True)
+class Iterate:
+    """What a callback is given, on every rank: the start first, then each iteration."""
+
+    name: str
+    """The start of the products' keys, which tells splits apart."""
+    iteration: int
+    """0 for the starting map."""
+    lam: float
+    """The λ of the step that made this map; infinite for the start."""
+    residual: float
+    """As in the report's history."""
+    chi2: float
+    """As in the report's history."""
+    error: float
+    """As in the report's history."""
+    passes: int
+    """So far."""
+    map: Any
+    """PixelData, the callback's to keep."""
+
+
+@dataclass
+class Solution:
+    name: str
+    given: TemplateSet
+    problem: Problem
+    state: State
+    products: Products
+    checkpoint: Checkpoint | None
+    timings: dict[str, float]
+
+    def sky(self) -> np.ndarray:
+        """Collective."""
+        return whole_sky(self.problem.system, self.given.templates, self.state.x)
+
+
+def solve(
+    data: Any, name: str, given: TemplateSet, settings: JobSettings, start: np.ndarray | None = None
+) -> Solution:
+    """From a checkpoint if there is one, or else from `start_map` or `start`. Collective."""
+    solving, prepared, began = settings.solving, given.prepared, time.perf_counter()
+    options, interval, checkpoint = solving.options, solving.checkpoint_interval, None
+    if solving.start_map is not None:
+        start = read_sky(data, solving.start_map, prepared)
+    problem, products = _problem(given, options), Products(prepared, solving.map_rcond_threshold)
+    if interval:
+        path = settings.output.path(name, "checkpoint.h5")
+        checkpoint = Checkpoint(path, prepared, options.solver.value)
+    state = (checkpoint and checkpoint.load(problem)) or driver.first_state(
+        options.solver, problem, start
+    )
+    timings = {"templates": given.seconds, "preconditioner": time.perf_counter() - began}
+    solution = Solution(name, given, problem, state, products, checkpoint, timings)
+    with Progress(data.comm, f"{name}: solving", options.iter_max, "iteration") as progress:
+
+        def observe(state: State) -> None:
+            row = state.history[-1]
+            progress.step(state.iteration, f"λ {row.lam:.3g}, error {row.error:.2g}")
+            for extension in prepared.settings.extensions:
+                extension.see_iterate(problem.system, state)
+            last = state.iteration == options.iter_max
+            if checkpoint and (last or state.iteration % interval == 0):
+                checkpoint.save(problem, state)
+            _call_back(solving.callback, solution)
+
+        driver.run(options.solver, problem, state, observe)
+    timings["iterations"] = time.perf_counter() - began - timings["preconditioner"]
+    return solution
+
+
+def rough_solve(
+    given: TemplateSet, options: plan.Options, tolerance: float, start: np.ndarray | None = None
+) -> State:
+    """By the quickest solver, whichever the user chose, and unwatched. Collective."""
+    solver = driver.Solver.ACCELERATED
+    options = replace(options, solver=solver, cooling=Cooling(), tolerance=tolerance)
+    problem = _problem(given, replace(options, iter_max=max(options.iter_max, 100)))
+    return driver.run(solver, problem, driver.first_state(solver, problem, start))
+
+
+def _problem(given: TemplateSet, options: plan.Options) -> Problem:
+    prepared = given.prepared
+    built, order = prepared.preconditioners, prepared.settings.pointing.geometry.z_order
+    return plan.make_problem(prepared.system, given.templates, options, given.peak, built, order)
+
+
+def _call_back(callback: Any, solution: Solution) -> None:
+    comm, state, stop = solution.problem.system.comm, solution.state, False
+    if not any(ranks.everyone(comm, callback is not None)):
+        return
+    sky = solution.products.sky(solution.sky())
+    with ranks.together(comm):
+        if callback is not None:
+            stop = bool(callback(Iterate(solution.name, state.iteration, *state.history[-1], sky)))
+    if any(ranks.everyone(comm, stop)):
+        state.outcome = state.outcome or Outcome.STOPPED

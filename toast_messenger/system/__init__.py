@@ -1,0 +1,1 @@
+"""A x = b: blocks, the survey, sums over ranks, and the right-hand sides."""

@@ -1,0 +1,109 @@
+"""The unit of work: some streams of one observation, with their pointing and noise weight."""
+
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from dataclasses import dataclass, field, replace
+from functools import partial
+from typing import Any, TypeVar
+
+import numpy as np
+
+from ..noise.weight import Weight
+from ..pointing.compact import Pointing
+from ..terms.term import Term
+from ..threads import run_in_order, scratch, split_rows
+from .exchange import add_rows
+
+T = TypeVar("T")
+
+
+@dataclass
+class Block:
+    """Maps here have one row for each of `pointing.pixels`; `a` has one array for each term."""
+
+    observation: str
+    detectors: list[str]
+    pointing: Pointing
+    weight: Weight
+    terms: list[Term] = field(default_factory=list)
+    slots: np.ndarray = field(default_factory=lambda: np.empty(0, np.uint32))
+    """Where each of `pointing.pixels` lies in the rank's maps. `Survey.add` sets it."""
+    masked: list[np.ndarray] = field(default_factory=list)
+    """Each stream's samples in masked pixels, which are gaps to the weight; or an empty list."""
+    gains: np.ndarray | None = None
+    """The factors by which the streams' pointing was scaled, to calibrate them."""
+
+    def at(self, lam: float) -> "Block":
+        """The block to use at a cooling level: this one, unless its gaps are filled otherwise."""
+        weight = self.weight if lam == 1.0 or self.terms else self.weight.cooled()
+        return self if weight is self.weight else replace(self, weight=weight)
+
+    def zero_map(self, width: int | None = None) -> np.ndarray:
+        return np.zeros((self.pointing.pixels.size, width or self.pointing.nnz))
+
+    def buffer(self, rows: slice) -> np.ndarray:
+        return scratch("tod", (rows.stop - rows.start, self.weight.n_fft))
+
+    def model(self, rows: slice, sky: np.ndarray, a: Sequence[np.ndarray], tod: np.ndarray) -> None:
+        """tod = G (P sky + F a), plus the terms that come after G."""
+        self.pointing.gather(rows, sky, tod)
+        for term, values in self._terms(a, bridged=True):
+            term.add(rows, values, tod)
+        self.weight.bridge(rows, tod)
+        for term, values in self._terms(a, bridged=False):
+            term.add(rows, values, tod)
+
+    def project(
+        self, rows: slice, tod: np.ndarray, sky: np.ndarray, a: Sequence[np.ndarray]
+    ) -> None:
+        """The transpose of `model`: adds to sky, sets the rows' part of a, and overwrites tod."""
+        for term, values in self._terms(a, bridged=False):
+            term.project(rows, tod, values)
+        self.weight.bridge_transpose(rows, tod)
+        for term, values in self._terms(a, bridged=True):
+            term.project(rows, tod, values)
+        self.pointing.scatter(rows, tod, sky)
+
+    def unmapped(self, s: int) -> np.ndarray:
+        """Stream s's samples that go into no pixel."""
+        flagged = ~self.weight.good(s)
+        if self.masked:
+            flagged[self.masked[s]] = False
+        return flagged
+
+    def bin_masked(self, s: int, row: np.ndarray, sky: np.ndarray) -> None:
+        """sky += PᵀT⁻¹ row, over the masked samples of stream s."""
+        if self.masked and (at := self.masked[s]).size:
+            values = row[at] * (self.pointing.scale[s, 0] / self.weight.tau[s])
+            weighted = self.pointing.weights[s, 0, at] * values[:, None]
+            add_rows(sky, self.pointing.pixel[s, 0, at], weighted)
+
+    def _terms(self, a: Sequence[np.ndarray], bridged: bool) -> list[tuple[Term, np.ndarray]]:
+        return [pair for pair in zip(self.terms, a, strict=True) if pair[0].bridged == bridged]
+
+
+def _shares(n_stream: int, parts: int) -> list[slice]:
+    """Whole pairs if there are enough: an odd stream costs the FFT nearly as much as a pair.
+
+    The largest come first, so that the thread that is free first takes the next large one.
+    """
+    if n_stream < 2 * parts:
+        return split_rows(n_stream, parts)
+    pairs = split_rows((n_stream + 1) // 2, parts)
+    shares = [slice(2 * rows.start, min(2 * rows.stop, n_stream)) for rows in pairs]
+    return sorted(shares, key=lambda rows: rows.start - rows.stop)
+
+
+def over_streams(
+    blocks: Iterable[Block], work: Callable[[int, Block, slice], T], threads: int
+) -> Iterator[T]:
+    """Yield work(index, block, rows) over all streams, shared among threads."""
+
+    def tasks() -> Iterator[Callable[[], Any]]:
+        for index, block in enumerate(blocks):
+            parts = 1 if block.weight.coupled else threads
+            for rows in _shares(len(block.detectors), parts):
+                task = partial(work, index, block, rows)
+                # MPI calls stay on the calling thread, in the same order on every rank.
+                yield task if block.weight.comm is None else partial(lambda done: done, task())
+
+    return run_in_order(tasks(), threads)

@@ -1,0 +1,1 @@
+"""Unknowns that are solved for beside the map."""

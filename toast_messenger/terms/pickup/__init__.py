@@ -1,0 +1,1 @@
+"""Signal that follows the azimuth, the half-wave plate or the like."""

@@ -1,0 +1,74 @@
+"""The covariance that noise shared between streams adds to their pickup's amplitudes."""
+
+import numpy as np
+
+from ... import ranks
+from ...noise.correlated import Cluster, CorrelatedWeight
+from ...noise.weight import Weight
+from .bases import Layout
+from .grams import Grams
+
+
+def mode_spectra(cluster: Cluster) -> np.ndarray:
+    """E for each Fourier mode, plus the streams' own noise in an estimate of it. Collective."""
+    noise = cluster.noise
+    floor = 1.0 / ranks.total(cluster.comm, noise.coupling.T**2 @ (1.0 / noise.private))
+    return np.repeat(noise.shared + floor, np.diff(cluster.edges), axis=1)
+
+
+class SharedPickup:
+    """C = C_own + L Lᵀ for one cluster of streams, where L has the blocks V[s, m] H_m.
+
+    H_m H_mᵀ is the covariance of the amplitudes that are fitted to mode m. All is collective.
+    """
+
+    @classmethod
+    def of(
+        cls, weight: Weight, common: Layout, good: np.ndarray | None, own: np.ndarray
+    ) -> list["SharedPickup"]:
+        """`own` is each stream's C_own⁻¹. Its first rows and columns are those of `common`."""
+        clusters = weight.clusters if isinstance(weight, CorrelatedWeight) else []
+        return [cls(c, common, good, own, weight.n_fft) for c in clusters if c.noise.n_modes]
+
+    def __init__(
+        self, cluster: Cluster, common: Layout, good: np.ndarray | None, own: np.ndarray, n_fft: int
+    ) -> None:
+        self._rows, self._comm, self._v = cluster.rows, cluster.comm, cluster.noise.coupling
+        roots, spectra = None, mode_spectra(cluster)
+        if good is not None and self._rows.size:
+            roots = np.array([Grams.of(common, good, e, e.min(), n_fft).root for e in spectra])
+        found = [other for other in ranks.everyone(self._comm, roots) if other is not None]
+        self._roots = found[0] if found else np.zeros((len(spectra), 0, 0))
+        n_mode, self._n, _ = self._roots.shape
+        self._own = own[self._rows, :, : self._n].reshape(self._rows.size, own.shape[1], self._n)
+        corner = self._own[:, : self._n].reshape(self._rows.size, self._n, self._n)
+        self._used = np.einsum("sii->si", corner) > 0
+        pairs = self._sum(np.einsum("sm,sn,sij->mnij", self._v, self._v, corner, optimize=True))
+        blocks = self._roots.transpose(0, 2, 1)[:, None] @ pairs @ self._roots
+        inner = blocks.transpose(0, 2, 1, 3).reshape(n_mode * self._n, n_mode * self._n)
+        values, self._turn = np.linalg.eigh(inner)
+        # The last term keeps C⁻¹ positive through rounding.
+        self._values = 1.0 + np.abs(values) + 1e-13 * values.max(initial=0.0)
+
+    def add_covariance(self, r: np.ndarray, z: np.ndarray) -> None:
+        """z += L Lᵀ r."""
+        spread = self._spread(self._gather(r))
+        if self._rows.size:
+            z[self._rows, : self._n] += spread * self._used
+
+    def subtract_weight(self, pull: np.ndarray) -> None:
+        """From C_own⁻¹ a to C⁻¹ a, by the Woodbury identity."""
+        spread = self._spread(self._turn @ (self._gather(pull) @ self._turn / self._values))
+        pull[self._rows] -= np.einsum("sij,sj->si", self._own, spread)
+
+    def _gather(self, r: np.ndarray) -> np.ndarray:
+        """Lᵀ r."""
+        local = r[self._rows, : self._n].reshape(self._rows.size, self._n)
+        return np.einsum("mij,mi->mj", self._roots, self._sum(self._v.T @ local)).ravel()
+
+    def _spread(self, x: np.ndarray) -> np.ndarray:
+        """L x."""
+        return self._v @ np.einsum("mij,mj->mi", self._roots, x.reshape(self._roots.shape[:2]))
+
+    def _sum(self, array: np.ndarray) -> np.ndarray:
+        return ranks.total(self._comm, array)
