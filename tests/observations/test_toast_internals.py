@@ -17,7 +17,7 @@ def test_a_selection_is_a_view():
 
 
 def test_auto_bounds_are_found_at_the_first_apply():
-    sim = sims.ground(seconds=10, n_obs=1, n_pix=1)
+    sim = sims.ground(seconds=30, n_obs=1, n_pix=1)
     pixels = toast.ops.PixelsWCS(detector_pointing=sim.pixels.detector_pointing, auto_bounds=True)
     assert not internals.has_found_bounds(pixels)
     pixels.apply(sim.data)

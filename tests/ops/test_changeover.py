@@ -54,10 +54,8 @@ def test_the_mask_in_force_is_the_binnings_also_in_a_pipeline():
         ob.update_local_detector_flags(dict.fromkeys(ob.local_detectors[:2], 2))
     binning = toast.ops.BinMap(pixel_pointing=sim.pixels, stokes_weights=sim.weights, det_mask=1)
     ours = tm.MessengerMapMaker(name="ml", binning=binning, output_dir=None)
-    assert (
-        ours.det_mask == 1 and type(ours.det_mask) is int
+    assert ours.det_mask == 1 and type(ours.det_mask) is int
     assert tm.MessengerMapMaker().det_mask != 1
-    )
     ours.apply(sim.data)
     alone, seen = sim.data["ml_report"].good_samples, []
 

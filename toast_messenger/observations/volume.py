@@ -1,15 +1,16 @@
 """Observations of a TOAST HDF5 volume that are in memory only while they are used."""
 
-from collections.abc import Sequence
-from contextlib import suppress
+import os
+from collections.abc import Iterator, Sequence
+from contextlib import ExitStack, contextmanager, suppress
 from pathlib import Path
+from tempfile import TemporaryDirectory
 from typing import Any
-from unittest import mock
 
 import h5py
 import numpy as np
 from toast.intervals import IntervalList
-from toast.io import load_hdf5, observation_hdf_load
+from toast.io import load_hdf5
 from toast.observation import default_values as defaults
 
 from .. import ranks
@@ -103,11 +104,26 @@ def _read_alone(path: str, detectors: Sequence[str] | None, **what: Any) -> Any:
 
 
 def _load(path: str, comm: Any, **what: Any) -> Any:
-    """TOAST 3.0.6 cannot load what it saved with no plain metadata, such as a satellite's."""
-    strict = observation_hdf_load.load_meta_object
+    with _loadable(path) as mended:
+        return load_hdf5(mended, comm, force_serial=True, **what)
 
-    def lenient(group: Any) -> Any:
-        return strict(group) if len(group) or len(group.attrs) else {}
 
-    with mock.patch.object(observation_hdf_load, "load_meta_object", lenient):
-        return load_hdf5(path, comm, force_serial=True, **what)
+@contextmanager
+def _loadable(path: str) -> Iterator[str]:
+    """TOAST 3.0.6 cannot load what it saved with no plain metadata, such as a satellite's.
+
+    Such a file is read through a temporary one, which links to it and has the missing attribute.
+    """
+    with ExitStack() as stack:
+        with h5py.File(path, "r") as file:
+            other = file.get("metadata/other")
+            if other is not None and not (len(other) or len(other.attrs)):
+                source = os.path.abspath(path)
+                path = os.path.join(stack.enter_context(TemporaryDirectory()), "links.h5")
+                with h5py.File(path, "w") as links:
+                    links.attrs.update(file.attrs)
+                    links.create_group("metadata/other").attrs["python_data_type"] = "dict"
+                    for key in [*file, *(f"metadata/{key}" for key in file["metadata"])]:
+                        if key not in links:
+                            links[key] = h5py.ExternalLink(source, key)
+        yield path
