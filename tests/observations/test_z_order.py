@@ -10,7 +10,7 @@ def test_healpix_cells_are_the_parent_pixels():
     for nest in (True, False):
         parents = hp.vec2pix(4, *hp.pix2vec(8, pixels, nest), nest=True)
         np.testing.assert_array_equal(
-            Geometry.z_order(Geometry.healpix(8, nest), pixels) >> 2, parents
+            Geometry.healpix(8, nest).z_order(pixels) >> 2, parents
         )
 
 
