@@ -93,7 +93,7 @@ def _turbulence(
 def telescope(aperture: Aperture, args: argparse.Namespace, comm: Any) -> Any:
     rate = aperture.sample_rate * u.Hz
     if args.so_wafer:
-        return _so_telescope(aperture, rate, args.thinfp, comm)
+        return so_telescope(aperture, rate, args.thinfp, comm)
     focalplane = fake_hexagon_focalplane(
         n_pix=args.pixels,
         width=aperture.field_of_view * u.degree,
@@ -107,7 +107,7 @@ def telescope(aperture: Aperture, args: argparse.Namespace, comm: Any) -> Any:
     return toast.Telescope(aperture.name, focalplane=focalplane, site=site)
 
 
-def _so_telescope(aperture: Aperture, rate: u.Quantity, thinfp: int, comm: Any) -> Any:
+def so_telescope(aperture: Aperture, rate: u.Quantity, thinfp: int, comm: Any) -> Any:
     try:
         from sotodlib.toast import simulated_telescope
     except ImportError as error:
