@@ -9,9 +9,7 @@ def test_healpix_cells_are_the_parent_pixels():
     pixels = np.arange(12 * 8**2)
     for nest in (True, False):
         parents = hp.vec2pix(4, *hp.pix2vec(8, pixels, nest), nest=True)
-        np.testing.assert_array_equal(
-            Geometry.healpix(8, nest).z_order(pixels) >> 2, parents
-        )
+        np.testing.assert_array_equal(Geometry.healpix(8, nest).z_order(pixels) >> 2, parents)
 
 
 def test_wcs_cells_are_square_tiles():

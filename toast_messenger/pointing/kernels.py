@@ -33,8 +33,10 @@ def gather(
         _gather(pixel, weights.ravel(), scale, sky.ravel(), tod, 3)
     elif sky.shape[1] == 2:
         _gather(pixel, weights.ravel(), scale, sky.ravel(), tod, 2)
-    else:
+    elif sky.shape[1] == 1:
         _gather(pixel, weights.ravel(), scale, sky.ravel(), tod, 1)
+    else:
+        _gather(pixel, weights.ravel(), scale, sky.ravel(), tod, sky.shape[1])
 
 
 @njit(cache=True, nogil=True, fastmath=_FAST)
@@ -77,8 +79,10 @@ def scatter(
         _scatter(pixel, weights.ravel(), scale, tod, sky.ravel(), 3)
     elif sky.shape[1] == 2:
         _scatter(pixel, weights.ravel(), scale, tod, sky.ravel(), 2)
-    else:
+    elif sky.shape[1] == 1:
         _scatter(pixel, weights.ravel(), scale, tod, sky.ravel(), 1)
+    else:
+        _scatter(pixel, weights.ravel(), scale, tod, sky.ravel(), sky.shape[1])
 
 
 @njit(cache=True, nogil=True, fastmath=_FAST)

@@ -54,7 +54,7 @@ def make_report(solution: Solution, settings: JobSettings, learned: Learned | No
         *problem.preconditioner.warnings,
         *_warnings(report, problem, state, given.prepared.filtered),
     ]
-    _check_blanks(report, products, given.prepared.settings.pointing.mode)
+    _check_blanks(report, products, given.prepared.settings.pointing.columns)
     _add_transfer(report, given, state, settings.subpixel)
     if learned is not None:
         _add_rounds(report, learned, given)
@@ -62,13 +62,13 @@ def make_report(solution: Solution, settings: JobSettings, learned: Learned | No
     return report
 
 
-def _check_blanks(report: Report, products: Products, mode: str) -> None:
+def _check_blanks(report: Report, products: Products, names: tuple[str, ...]) -> None:
     if (share := products.blanked_share()) == 1.0:
         report.converged, report.outcome = False, "blank"
     if share > 0.5:
         report.warnings.append(
             f"{share:.0%} of the samples lie in pixels that are blank in the map, because the data "
-            f"cannot tell {', '.join(mode)} apart there or fall below map_rcond_threshold. For "
+            f"cannot tell {', '.join(names)} apart there or fall below map_rcond_threshold. For "
             'unpolarised data, or too few angles, set mode="I" on the Stokes weights.'
         )
 

@@ -51,7 +51,7 @@ class Products:
 
     @property
     def removes_mean(self) -> bool:
-        return not self._system.sees_mean and self._prepared.settings.pointing.mode.startswith("I")
+        return not self._system.sees_mean and self._prepared.settings.pointing.columns[0] == "I"
 
     def all(self, sky: np.ndarray, templates: Templates, extras: Container[str]) -> dict[str, Any]:
         """The products by their suffixes: the usual five, and those named in `extras`."""

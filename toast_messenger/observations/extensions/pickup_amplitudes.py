@@ -29,7 +29,7 @@ class _LabelledPickup(Pickup):
     """Knows what its amplitudes stand for."""
 
     observation: str
-    mode: str
+    columns: tuple[str, ...]
     labels: dict[str, dict[str, Functions]]
     """By detector and template, in the order of the amplitudes."""
 
@@ -60,16 +60,17 @@ class PickupAmplitudes(Extension):
             thread_count(ranks.size(streams.ob.comm.comm_world_node)),
         )
         term.observation, term.labels = streams.name, labels
-        term.mode = streams.settings.pointing.mode
+        term.columns = streams.settings.pointing.columns
         block.terms.append(term)
 
     def finish(self, data: Any, name: str, system: System, state: State) -> None:
         fits: dict[str, dict[str, dict[str, PickupFit]]] = {}
-        units, mode = data[f"{name}_map"].units, ""
+        units = data[f"{name}_map"].units
+        columns: tuple[str, ...] = ()
         for term, place in system.terms():
             if not isinstance(term, _LabelledPickup):
                 continue
-            mode = term.mode
+            columns = term.columns
             for s, (det, own) in enumerate(term.labels.items()):
                 pairs = zip(own.items(), term.amplitudes(s, state.x[place]), strict=True)
                 fits.setdefault(term.observation, {})[det] = {
@@ -77,9 +78,9 @@ class PickupAmplitudes(Extension):
                 }
         data[f"{name}_pickup"] = fits
         whole, left = mean_weights(system)
-        mode = max(ranks.everyone(system.comm, mode))  # a rank with no data has not seen it
+        columns = max(ranks.everyone(system.comm, columns))  # a rank with no data has seen none
         listed = data[f"{name}_report"].unconstrained
-        lost = [f"{mode[k]} mean" for k in np.flatnonzero(left < self._threshold * whole)]
+        lost = [f"{columns[k]} mean" for k in np.flatnonzero(left < self._threshold * whole)]
         listed += [words for words in lost if words not in listed]
         listed.append("sky that looks like pickup in every stream")
 

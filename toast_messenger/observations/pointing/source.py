@@ -15,6 +15,7 @@ from toast.pointing_utils import center_offset_lonlat
 from ...pointing.compact import Component
 from ...system.system import Prior
 from ..toast_internals import detach_copy
+from .columns import column_names
 from .geometry import Geometry
 from .shortcuts import Shortcut, car_pixels
 
@@ -32,7 +33,8 @@ class PointingSource:
     def __init__(self, beams: Sequence["Beam"]) -> None:
         self.beams = list(beams)
         self.mode: str = beams[0].weights.mode
-        self.nnz = len(self.mode)
+        self.columns = column_names(beams[0].weights)
+        self.nnz = len(self.columns)
         self.operators = [op for beam in beams for op in beam.copies.values()]
         names = [getattr(op, trait) for op in self.operators for trait in op.trait_names()]
         needs = [op.requires() for beam in beams for op in (beam.pixels, beam.weights)]
