@@ -41,6 +41,10 @@ class Streams:
         self.detdata: dict[str, Arrays] = {
             key: {det: ob.detdata[key][det] for det in detectors} for key in detdata_keys
         }
+        if pairs := settings.pointing.pairs:
+            keys = settings.signals, settings.det_flags, settings.det_mask
+            with ranks.together(row):
+                self.detectors = pairs.take(ob, self.detectors, self.detdata, *keys)
         self.spans = {key: spans_of(ob, key) for key in settings.pointing.views}
         self._read_shared: Callable[[], Arrays] = partial(_shared, ob, shared_keys)
         if row is not None:

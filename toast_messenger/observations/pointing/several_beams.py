@@ -28,7 +28,7 @@ class SeveralBeams(PointingSource):
         super().__init__([Beam(*pair, tag=f"{c}_") for c, pair in enumerate(pairs)])
         self._gains, self._bilinear = list(gains), bilinear
         self.n_component = len(pairs) * (4 if bilinear else 1)
-        _require_equal("Stokes mode", [beam.weights.mode for beam in self.beams])
+        _require_equal("Stokes mode", [beam.mode for beam in self.beams])
         _require_equal("IAU trait", [getattr(beam.weights, "IAU", False) for beam in self.beams])
         _require_equal("pixelisation", [_pixelisation(beam.pixels) for beam in self.beams])
 

@@ -4,19 +4,22 @@ So cached pointing is never reused by its key alone, and the caller's objects st
 """
 
 import copy
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
+from functools import partial
 from typing import Any
 
 import numpy as np
 from toast import qarray as qa
-from toast.ops import Operator
+from toast.ops import Operator, StokesWeightsDemod, StokesWeightsHWP
 from toast.pointing_utils import center_offset_lonlat
 
 from ...pointing.compact import Component
 from ...system.system import Prior
 from ..toast_internals import detach_copy
 from .columns import column_names
+from .demod_weights import demod_weights
 from .geometry import Geometry
+from .hwp_weights import PairDifferences, check_mueller
 from .shortcuts import Shortcut, car_pixels
 
 
@@ -27,25 +30,33 @@ class PointingSource:
     split: np.ndarray | None = None
     """T_c / T, if the user chose it."""
     regularization = 0.0
+    pairs: PairDifferences | None = None
+    """What makes the streams, if they are differences of detectors."""
     geometry: Geometry
     """Set by the run before any call of `expand`."""
 
     def __init__(self, beams: Sequence["Beam"]) -> None:
         self.beams = list(beams)
-        self.mode: str = beams[0].weights.mode
-        self.columns = column_names(beams[0].weights)
+        self.mode: str = beams[0].mode
+        self.columns, self.pairs = beams[0].columns, beams[0].pairs
         self.nnz = len(self.columns)
         self.operators = [op for beam in beams for op in beam.copies.values()]
         names = [getattr(op, trait) for op in self.operators for trait in op.trait_names()]
-        needs = [op.requires() for beam in beams for op in (beam.pixels, beam.weights)]
+        needs = [op.requires() for op in self.operators]
         made = {getattr(op, key, None) for op in self.operators for key in _PRODUCTS}
         # To TOAST's operators, an observation without the HWP's angle has no HWP.
-        optional = {getattr(op, "hwp_angle", None) for op in self.operators}
-        self.required_keys = {key for need in needs for key in need["shared"] if key} - optional
+        plain = [op for op in self.operators if not isinstance(op, StokesWeightsHWP)]
+        optional = {getattr(op, "hwp_angle", None) for op in plain}
+        self.required_keys = {
+            key for need in needs for key in need.get("shared", ()) if key
+        } - optional
         self.shared_keys = self.required_keys | {name for name in names if isinstance(name, str)}
         """Every name that may be a shared key: `requires` leaves some out."""
-        self.detdata_keys = {key for need in needs for key in need["detdata"]} - made
+        self.detdata_keys = {key for need in needs for key in need.get("detdata", ())} - made
         self.views = sorted({op.view for op in self.operators if getattr(op, "view", None)})
+        for op in self.operators:
+            if isinstance(op, StokesWeightsHWP):  # `views` still cut the samples
+                op.view = op.detector_pointing.view = None
 
     def expand(self, data: Any, detectors: list[str]) -> Iterator[list[Component]]:
         """Each detector's components in turn, from an observation's `private_data`.
@@ -89,8 +100,18 @@ class Beam:
         self.pixels = self._private(pixel_pointing)
         self.weights = self._private(stokes_weights)
         self._healpix = Shortcut(self.pixels, "pixels")
-        self.stokes = Shortcut(self.weights, "weights")
+        self.mode, self.columns = stokes_weights.mode, column_names(stokes_weights)
+        self.pairs: PairDifferences | None = None
+        self.stokes: Callable[[Any, list[str]], Iterator[np.ndarray]]
         """Called with the data and the detectors, it gives each one's Stokes weights."""
+        self.stokes = Shortcut(self.weights, "weights")
+        if type(stokes_weights) is StokesWeightsDemod:
+            self.stokes = partial(demod_weights, self.weights)
+        elif isinstance(stokes_weights, StokesWeightsHWP):
+            check_mueller(stokes_weights)
+            if self.mode == "pair_diff":
+                self.pairs = PairDifferences(stokes_weights, self.weights)
+                self.stokes = self.pairs.weights
 
     def expand(self, data: Any, detectors: list[str], geometry: Geometry) -> Iterator[Component]:
         """Arrays that are valid until the next call."""

@@ -1,0 +1,51 @@
+"""What StokesWeightsDemod gives, a batch at a time.
+
+The operator expands both pointings anew for each detector, and may delete their quaternions.
+"""
+
+from collections.abc import Iterator
+from typing import Any
+
+import numpy as np
+
+from ...pointing import angles
+
+_NO_HWP = np.empty(0, complex)
+
+
+def demod_weights(op: Any, data: Any, detectors: list[str]) -> Iterator[np.ndarray]:
+    """`op` is a private copy, so two pointings never share a key."""
+    frames = [op.detector_pointing_in, op.detector_pointing_out]
+    if frames[0] is None and frames[1] is not None:
+        raise ValueError(
+            "StokesWeightsDemod has a detector_pointing_out but no detector_pointing_in. Set that "
+            "to the pointing of the weights that Demodulate was given."
+        )
+    if frames[1] is None or frames[0] is frames[1] or op.mode == "I":
+        frames = []
+    for pointing in frames:
+        pointing.apply(data, detectors=detectors, use_accel=False)
+    return (_weights(op.mode, frames, data.obs[0], det) for det in detectors)
+
+
+def _weights(mode: str, frames: list[Any], ob: Any, det: str) -> np.ndarray:
+    weights = np.zeros((ob.n_local_samples, len(mode)))
+    if det.startswith("demod0") and mode != "QU":
+        weights[:, 0] = 1.0
+    if det.startswith(("demod4r", "demod4i")) and mode != "I":
+        focalplane = ob.telescope.focalplane
+        value: Any = 1.0 if det.startswith("demod4r") else 1.0j
+        if "pol_efficiency" in focalplane.detector_data.colnames:
+            value *= float(focalplane[det]["pol_efficiency"])
+        if frames:
+            native, wanted = (_angle(ob.detdata[pointing.quats][det]) for pointing in frames)
+            value = value * wanted * native.conj()
+        weights[:, -2], weights[:, -1] = value.real, value.imag
+    return weights
+
+
+def _angle(quats: np.ndarray) -> np.ndarray:
+    """e^{2iψ}."""
+    parts = np.empty((len(quats), 2))
+    angles.polarisation(quats, 1.0 + 0.0j, _NO_HWP, 1.0, parts)
+    return parts.view(complex)[:, 0]
