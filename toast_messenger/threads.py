@@ -5,7 +5,9 @@ import os
 import threading
 from collections import deque
 from collections.abc import Callable, Iterable, Iterator
-from concurrent.futures import Future, ThreadPoolExecutor
+from concurrent.futures import Future, ThreadPoolExecutor, wait
+from contextlib import contextmanager
+from contextvars import ContextVar
 from functools import cache
 from typing import TypeVar
 
@@ -15,6 +17,7 @@ from numpy.typing import DTypeLike
 T = TypeVar("T")
 
 _local = threading.local()
+_team = ContextVar("team", default=1)
 
 
 def thread_count(ranks_on_node: int = 1) -> int:
@@ -48,6 +51,30 @@ def run_in_order(tasks: Iterable[Callable[[], T]], threads: int) -> Iterator[T]:
             yield running.popleft().result()
     while running:
         yield running.popleft().result()
+
+
+@contextmanager
+def team(threads: int) -> Iterator[None]:
+    """Let `in_parts` use this many threads, when it is called from this one."""
+    token = _team.set(threads)
+    try:
+        yield
+    finally:
+        _team.reset(token)
+
+
+def in_parts(work: Callable[[slice], T], n_row: int) -> list[T]:
+    """work(rows) for each thread's share of n_row rows, in order. Outside a `team` that is all."""
+    first, *others = split_rows(n_row, _team.get())
+    if not others:
+        return [work(first)]
+    running = [_pool(_team.get(), os.getpid()).submit(work, rows) for rows in others]
+    try:
+        with team(1):
+            own = work(first)
+    finally:
+        wait(running)
+    return [own, *(future.result() for future in running)]
 
 
 def split_rows(n_row: int, parts: int) -> list[slice]:

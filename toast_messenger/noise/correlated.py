@@ -3,18 +3,21 @@
 import copy
 from collections.abc import Callable, Iterator, Sequence
 from functools import cached_property
+from typing import TypeVar
 
 import ducc0
 import numpy as np
 from scipy import sparse
 
 from .. import ranks
-from ..threads import scratch
+from ..threads import in_parts
 from .fourier import FourierWeight
 from .gaps.shared_bridge import SharedBridge, straight_bridge
 from .spectrum import Spectrum
 from .weight import Weight
 from .woodbury import Covariance, Woodbury, summed
+
+T = TypeVar("T")
 
 _STEP = 0.04
 """The change in any log spectrum that starts a new frequency bin."""
@@ -75,42 +78,47 @@ class CorrelatedWeight(FourierWeight):
         self._in_place(lambda cluster, part: cluster.gaps.transpose(part), tod)
 
     def forward(self, rows: slice, tod: np.ndarray) -> np.ndarray:
-        modes = _buffer("modes", len(tod), self.n_fft)
-        return ducc0.fft.r2c(tod, axes=(1,), out=modes) if len(tod) else modes
+        return _transform(tod, np.empty(tod.shape), True)
 
     def backward(
         self, rows: slice, modes: np.ndarray, lam: float, tod: np.ndarray, keep: bool
     ) -> None:
-        weighted = self._weigh(modes, lam)
-        if len(tod):  # a rank with no streams only takes part in the sums
-            ducc0.fft.c2r(weighted, axes=(1,), lastsize=self.n_fft, forward=False, inorm=2, out=tod)
+        np.copyto(tod, modes)
+        self._solve(tod, lam)
+        _transform(tod, tod, False)
 
     def chi2(self, rows: slice, modes: np.ndarray) -> float:
-        weighted = self._weigh(modes, 1.0)
-        single = [0, -1] if self.n_fft % 2 == 0 else [0]  # modes with no negative twin
-        twice = 2.0 * np.vdot(modes, weighted) - np.vdot(modes[:, single], weighted[:, single])
-        return float(twice.real) / self.n_fft
+        return self._solve(modes.copy(), 1.0)
+
+    def weigh(self, rows: slice, tod: np.ndarray, lam: float, chi2: bool = False) -> float:
+        if chi2 and lam != 1.0:
+            return super().weigh(rows, tod, lam, chi2)
+        power = self._solve(_transform(tod, tod, True), lam)
+        _transform(tod, tod, False)
+        return power if chi2 else 0.0
+
+    def power(self, rows: slice, tod: np.ndarray) -> float:
+        return self._solve(_transform(tod, tod, True), 1.0)
 
     def step_weight(self, s: int) -> np.ndarray:
         cluster, row = self._homes[s]
         return self.clusters[cluster].gaps.bound(row)[: self.n_sample] / self.tau[s]
 
-    def _weigh(self, modes: np.ndarray, lam: float) -> np.ndarray:
-        weighted = _buffer("weighted", len(modes), self.n_fft)
-        for cluster in self.clusters:
-            if len(cluster.rows) == len(modes):
-                cluster.inverse(lam).solve(modes, weighted)
-            else:
-                weighted[cluster.rows] = cluster.inverse(lam).solve(modes[cluster.rows])
-        return weighted
+    def _solve(self, modes: np.ndarray, lam: float) -> float:
+        """W(λ)/n_fft on packed modes, in place. Returns this rank's part of xᵀW(λ)x."""
+        return sum(self._in_place(lambda c, part: c.inverse(lam).solve_packed(part), modes))
 
-    def _in_place(self, work: Callable[["Cluster", np.ndarray], None], tod: np.ndarray) -> None:
+    def _in_place(self, work: Callable[["Cluster", np.ndarray], T], tod: np.ndarray) -> list[T]:
+        results = []
         for cluster in self.clusters:
-            if len(cluster.rows) == len(tod):
-                work(cluster, tod)
+            rows = cluster.rows
+            first = rows[0] if rows.size else 0
+            if tod.flags.c_contiguous and np.array_equal(rows, first + np.arange(rows.size)):
+                results.append(work(cluster, tod[first : first + rows.size]))
             else:
-                work(cluster, part := tod[cluster.rows])
-                tod[cluster.rows] = part
+                results.append(work(cluster, part := np.ascontiguousarray(tod[rows])))
+                tod[rows] = part
+        return results
 
 
 class Cluster:
@@ -164,8 +172,15 @@ class Cluster:
         return self._inverses[lam]
 
 
-def _buffer(name: str, n_stream: int, n_fft: int) -> np.ndarray:
-    return scratch(name, (n_stream, n_fft // 2 + 1), complex)
+def _transform(source: np.ndarray, out: np.ndarray, forward: bool) -> np.ndarray:
+    """The real FFT with its modes packed in n_fft reals, as FFTPACK has them. It works in place."""
+
+    def work(rows: slice) -> None:
+        ducc0.fft.r2r_fftpack(source[rows], (1,), forward, forward, out=out[rows])
+
+    if len(source):  # a rank with no streams only takes part in the sums
+        in_parts(work, len(source))
+    return out
 
 
 def _connected(

@@ -58,6 +58,17 @@ class Weight(ABC):
     def chi2(self, rows: slice, modes: Any) -> float:
         """This rank's part of xᵀN⁻¹x, from the modes of x."""
 
+    def weigh(self, rows: slice, tod: np.ndarray, lam: float, chi2: bool = False) -> float:
+        """tod ← W(λ) tod, in the least memory. Returns `chi2` of what it held, if asked."""
+        modes = self.forward(rows, tod)
+        power = self.chi2(rows, modes) if chi2 else 0.0
+        self.backward(rows, modes, lam, tod, keep=False)
+        return power
+
+    def power(self, rows: slice, tod: np.ndarray) -> float:
+        """This rank's part of xᵀN⁻¹x, for the x in tod, which it may overwrite."""
+        return self.chi2(rows, self.forward(rows, tod))
+
     @abstractmethod
     def step_weight(self, s: int) -> np.ndarray:
         """Stream s's part of a diagonal D ≥ GᵀW(λ)G, which keeps the messenger step stable."""

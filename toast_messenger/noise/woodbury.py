@@ -1,14 +1,15 @@
 """N(f) = D(f) + V E(f) Vᵀ, constant within frequency bins, and its inverse."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
 from numba import njit
 
 from .. import ranks
-
-_CHUNK = 512
-"""Reals of each row that are worked on together, so that the modes stay in cache."""
+from ..lanes import WIDTH, load, splat, store, total
+from ..threads import in_parts, scratch
+from .products import CHUNK, DEPTH, product
 
 
 def summed(comm: ranks.Comm, array: np.ndarray) -> np.ndarray:
@@ -50,20 +51,19 @@ class Woodbury:
 
     def __init__(self, noise: Covariance, edges: np.ndarray, comm: ranks.Comm = None) -> None:
         self.noise, self.edges, self.comm = noise, edges, comm
-        self.inverse = 1.0 / noise.private
+        self.inverse = np.ascontiguousarray(1.0 / noise.private)
         v, root = noise.coupling, np.sqrt(noise.shared.T)
         gram = summed(comm, np.stack([(v.T * column) @ v for column in self.inverse.T]))
         inner = root[:, :, None] * gram * root[:, None, :]
         # The last term keeps the matrix positive through rounding when two modes are alike.
         inner += np.eye(noise.n_modes) * (1.0 + 1e-14 * inner)
-        self.factor = np.linalg.inv(np.linalg.cholesky(inner)) * root[:, None, :]
+        self.factor = np.ascontiguousarray(np.linalg.inv(np.linalg.cholesky(inner)) * root[:, None])
 
     def amplitudes(self, ft: np.ndarray) -> np.ndarray:
         """a = K VᵀD⁻¹x, the Wiener estimate of the modes in ft[detectors, Fourier modes]."""
-        projected = _project(ft.view(np.float64), self.edges, self.inverse, self.noise.coupling)
-        projected = summed(self.comm, projected)
-        _mix(projected, self.edges, self.factor)
-        return projected.view(np.complex128)
+        pairs = np.ascontiguousarray(ft).view(np.float64)
+        a = np.empty((self.noise.n_modes, pairs.shape[1]))
+        return self._amplitudes(pairs, 2 * self.edges, a).view(np.complex128)
 
     def residual(self, ft: np.ndarray, amplitudes: np.ndarray) -> np.ndarray:
         """x − V a."""
@@ -72,11 +72,35 @@ class Woodbury:
 
     def solve(self, ft: np.ndarray, out: np.ndarray | None = None) -> np.ndarray:
         """N⁻¹x = D⁻¹(x − V a)."""
-        out = np.empty_like(ft) if out is None else out
-        pairs, coupling = ft.view(np.float64), self.noise.coupling
-        a = self.amplitudes(ft).view(np.float64)
-        _subtract(pairs, self.edges, self.inverse, coupling, a, out.view(np.float64))
+        out = np.empty(ft.shape, complex) if out is None else out
+        np.copyto(out, ft)
+        a = self.amplitudes(out).view(np.float64)
+        self._subtract(out.view(np.float64), 2 * self.edges, a, 1.0)
         return out
+
+    def solve_packed(self, x: np.ndarray) -> float:
+        """x ← N⁻¹x / n, for real FFTs of length n in FFTPACK's layout.
+
+        Returns this rank's part of the timestreams' χ².
+        """
+        n = x.shape[1]
+        edges, single = np.clip(2 * self.edges - 1, 0, n), [0, -1] if n % 2 == 0 else [0]
+        a = self._amplitudes(x, edges, scratch("amplitudes", (self.noise.n_modes, n)))
+        before = x[:, single]  # modes with no negative twin
+        return 2.0 * self._subtract(x, edges, a, 1.0 / n) - float(np.sum(before * x[:, single]))
+
+    def _amplitudes(self, x: np.ndarray, edges: np.ndarray, a: np.ndarray) -> np.ndarray:
+        """Here a Fourier mode is a pair of reals, and `edges` counts reals."""
+        across, inverse = np.ascontiguousarray(self.noise.coupling.T), self.inverse
+        if len(a):
+            _in_chunks(_project, x, edges, inverse, across, a)
+            a = summed(self.comm, a)
+            _in_chunks(_mix, a, edges, self.factor)
+        return a
+
+    def _subtract(self, x: np.ndarray, edges: np.ndarray, a: np.ndarray, scale: float) -> float:
+        along = np.ascontiguousarray(-self.noise.coupling)
+        return sum(_in_chunks(_subtract, x, edges, self.inverse, along, a, scale))
 
     def posterior(self) -> np.ndarray:
         """K[bins, modes, modes], the covariance of the error in `amplitudes`."""
@@ -88,80 +112,78 @@ class Woodbury:
         return np.stack(spread, axis=1) * self.inverse
 
 
+def _in_chunks(kernel: Callable, x: np.ndarray, edges: np.ndarray, *args: object) -> list:
+    """Call a kernel on each thread's share of the chunks of columns."""
+    if edges[0] != 0 or edges[-1] != x.shape[1]:
+        raise ValueError(f"the bins cover {edges[0]} to {edges[-1]} of {x.shape[1]} reals")
+    starts = np.arange(0, x.shape[1], CHUNK)
+    bins = np.searchsorted(edges, starts, side="right") - 1
+    chunks = np.stack([starts, np.minimum(starts + CHUNK, x.shape[1]), bins], axis=1)
+    return in_parts(lambda part: kernel(chunks[part], x, edges, *args), len(chunks))
+
+
 @njit(cache=True, nogil=True)
 def _project(
-    pairs: np.ndarray, edges: np.ndarray, inverse: np.ndarray, coupling: np.ndarray
-) -> np.ndarray:
-    """VᵀD⁻¹x. A Fourier mode is a pair of reals."""
-    out = np.zeros((coupling.shape[1], pairs.shape[1]))
-    scaled = np.empty(len(pairs) * _CHUNK)
-    across = np.ascontiguousarray(coupling.T)
-    for first in range(0, pairs.shape[1] if coupling.size else 0, _CHUNK):
-        last = min(first + _CHUNK, pairs.shape[1])
-        part = scaled[: len(pairs) * (last - first)].reshape(len(pairs), last - first)
-        bins = _bins_of(edges, first, last)
-        for row in range(len(pairs)):
-            source, target, scale = pairs[row, first:last], part[row], inverse[row]
-            for i in range(bins.size):
-                target[2 * i] = source[2 * i] * scale[bins[i]]
-                target[2 * i + 1] = source[2 * i + 1] * scale[bins[i]]
-        out[:, first:last] = across @ part
-    return out
+    chunks: np.ndarray,
+    x: np.ndarray,
+    edges: np.ndarray,
+    inverse: np.ndarray,
+    across: np.ndarray,
+    a: np.ndarray,
+) -> None:
+    """a = VᵀD⁻¹x. `chunks` has rows of (first column, last column, first bin)."""
+    scaled = np.empty((DEPTH, CHUNK + WIDTH))
+    for first, last, first_bin in chunks:
+        for top in range(0, max(len(x), 1), DEPTH):
+            for row in range(top, min(top + DEPTH, len(x))):
+                b, source, target = first_bin, row * x.shape[1], (row - top) * scaled.shape[1]
+                while edges[b] < last:
+                    stop, scale = min(edges[b + 1], last), splat(inverse[row, b])
+                    for t in range(max(edges[b], first), stop, WIDTH):
+                        value = scale * load(x, source + t, stop - t)
+                        store(scaled, target + t - first, WIDTH, value)
+                    b += 1
+            product(across, top, scaled, 0, a, first, last - first, top > 0)
+
+
+@njit(cache=True, nogil=True)
+def _mix(chunks: np.ndarray, a: np.ndarray, edges: np.ndarray, factor: np.ndarray) -> None:
+    """Apply FᵀF in each bin, in place."""
+    half, back = np.empty((len(a), CHUNK + WIDTH)), np.empty((len(a), len(a)))
+    for first, last, b in chunks:
+        while edges[b] < last:
+            start, stop = max(edges[b], first), min(edges[b + 1], last)
+            for m in range(len(a)):
+                for n in range(len(a)):
+                    back[m, n] = factor[b, n, m]
+            product(factor[b], 0, a, start, half, 0, stop - start, False)
+            product(back, 0, half, 0, a, start, stop - start, False)
+            b += 1
 
 
 @njit(cache=True, nogil=True)
 def _subtract(
-    pairs: np.ndarray,
+    chunks: np.ndarray,
+    x: np.ndarray,
     edges: np.ndarray,
     inverse: np.ndarray,
-    coupling: np.ndarray,
+    along: np.ndarray,
     a: np.ndarray,
-    out: np.ndarray,
-) -> None:
-    """out = D⁻¹(x − V a)."""
-    along = np.ascontiguousarray(coupling)
-    for first in range(0, pairs.shape[1], _CHUNK):
-        last = min(first + _CHUNK, pairs.shape[1])
-        common, bins = along @ a[:, first:last].copy(), _bins_of(edges, first, last)
-        for row in range(len(pairs)):
-            source, target, scale = pairs[row, first:last], out[row, first:last], inverse[row]
-            for i in range(bins.size):
-                target[2 * i] = (source[2 * i] - common[row, 2 * i]) * scale[bins[i]]
-                target[2 * i + 1] = (source[2 * i + 1] - common[row, 2 * i + 1]) * scale[bins[i]]
-
-
-@njit(cache=True, nogil=True)
-def _bins_of(edges: np.ndarray, first: int, last: int) -> np.ndarray:
-    """The bin of each Fourier mode in a stretch of reals."""
-    bins = np.empty((last - first) // 2, np.uint32)
-    b = np.searchsorted(edges, first // 2, side="right") - 1
-    for i in range(bins.size):
-        b += first // 2 + i == edges[b + 1]
-        bins[i] = b
-    return bins
-
-
-@njit(cache=True, nogil=True)
-def _mix(pairs: np.ndarray, edges: np.ndarray, factor: np.ndarray) -> None:
-    """Apply FᵀF in each bin, in place. F is lower triangular."""
-    n_modes = pairs.shape[0]
-    for b in range(edges.size - 1):
-        for first in range(2 * edges[b], 2 * edges[b + 1], _CHUNK):
-            last = min(first + _CHUNK, 2 * edges[b + 1])
-            for m in range(n_modes - 1, -1, -1):
-                _combine(pairs, first, last, factor[b, m, :], m, 0, m)
-            for m in range(n_modes):
-                _combine(pairs, first, last, factor[b, :, m], m, m + 1, n_modes)
-
-
-@njit(cache=True, nogil=True, inline="always")
-def _combine(
-    pairs: np.ndarray, first: int, last: int, weights: np.ndarray, m: int, start: int, stop: int
-) -> None:
-    """Replace a stretch of row m by the weighted sum of itself and rows start to stop."""
-    target = pairs[m, first:last]
-    target *= weights[m]
-    for other in range(start, stop):
-        source, weight = pairs[other, first:last], weights[other]
-        for i in range(target.size):
-            target[i] += weight * source[i]
+    factor: float,
+) -> float:
+    """x ← factor D⁻¹(x + along a). Returns the sum of the old values times the new."""
+    common, power = np.empty((4, CHUNK + WIDTH)), splat(0.0)
+    for first, last, first_bin in chunks:
+        for top in range(0, len(x), len(common)):
+            product(along[top : top + len(common)], 0, a, first, common, 0, last - first, False)
+            for row in range(top, min(top + len(common), len(x))):
+                b, target, source = first_bin, row * x.shape[1], (row - top) * common.shape[1]
+                while edges[b] < last:
+                    stop, scale = min(edges[b + 1], last), splat(factor * inverse[row, b])
+                    for t in range(max(edges[b], first), stop, WIDTH):
+                        old = load(x, target + t, stop - t)
+                        new = scale * (old + load(common, source + t - first, stop - t))
+                        store(x, target + t, stop - t, new)
+                        power += old * new
+                    b += 1
+    return total(power)

@@ -1,6 +1,6 @@
 """The unit of work: some streams of one observation, with their pointing and noise weight."""
 
-from collections.abc import Callable, Iterable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence, Sized
 from dataclasses import dataclass, field, replace
 from functools import partial
 from typing import Any, TypeVar
@@ -10,10 +10,13 @@ import numpy as np
 from ..noise.weight import Weight
 from ..pointing.compact import Pointing
 from ..terms.term import Term
-from ..threads import run_in_order, scratch, split_rows
+from ..threads import in_parts, run_in_order, scratch, split_rows, team
 from .exchange import add_rows
 
 T = TypeVar("T")
+
+_LEAST_SHARE = 2**17
+"""Samples for each thread of a team. With fewer, waking it for each step costs what it gains."""
 
 
 @dataclass
@@ -45,7 +48,7 @@ class Block:
 
     def model(self, rows: slice, sky: np.ndarray, a: Sequence[np.ndarray], tod: np.ndarray) -> None:
         """tod = G (P sky + F a), plus the terms that come after G."""
-        self.pointing.gather(rows, sky, tod)
+        in_parts(lambda part: self.pointing.gather(_within(rows, part), sky, tod[part]), len(tod))
         for term, values in self._terms(a, bridged=True):
             term.add(rows, values, tod)
         self.weight.bridge(rows, tod)
@@ -61,7 +64,14 @@ class Block:
         self.weight.bridge_transpose(rows, tod)
         for term, values in self._terms(a, bridged=True):
             term.project(rows, tod, values)
-        self.pointing.scatter(rows, tod, sky)
+
+        def scatter(part: slice) -> np.ndarray:
+            own = np.zeros_like(sky) if part.start else sky
+            self.pointing.scatter(_within(rows, part), tod[part], own)
+            return own
+
+        for other in in_parts(scatter, len(tod))[1:]:
+            sky += other
 
     def unmapped(self, s: int) -> np.ndarray:
         """Stream s's samples that go into no pixel."""
@@ -81,6 +91,10 @@ class Block:
         return [pair for pair in zip(self.terms, a, strict=True) if pair[0].bridged == bridged]
 
 
+def _within(rows: slice, part: slice) -> slice:
+    return slice(rows.start + part.start, rows.start + part.stop)
+
+
 def _shares(n_stream: int, parts: int) -> list[slice]:
     """Whole pairs if there are enough: an odd stream costs the FFT nearly as much as a pair.
 
@@ -94,16 +108,31 @@ def _shares(n_stream: int, parts: int) -> list[slice]:
 
 
 def over_streams(
-    blocks: Iterable[Block], work: Callable[[int, Block, slice], T], threads: int
+    blocks: Iterable[Block],
+    work: Callable[[int, Block, slice], T],
+    threads: int,
+    weighs: bool = True,
 ) -> Iterator[T]:
-    """Yield work(index, block, rows) over all streams, shared among threads."""
+    """Yield work(index, block, rows) over all streams, shared among threads.
+
+    If the work `weighs` them, coupled streams stay together. A large block is then taken by the
+    calling thread, which shares out each step, unless there are blocks enough to go round.
+    """
+    plenty = isinstance(blocks, Sized) and len(blocks) >= 2 * threads
 
     def tasks() -> Iterator[Callable[[], Any]]:
         for index, block in enumerate(blocks):
-            parts = 1 if block.weight.coupled else threads
-            for rows in _shares(len(block.detectors), parts):
-                task = partial(work, index, block, rows)
-                # MPI calls stay on the calling thread, in the same order on every rank.
-                yield task if block.weight.comm is None else partial(lambda done: done, task())
+            weight, n_stream = block.weight, len(block.detectors)
+            if not (weighs and weight.coupled):
+                yield from (partial(work, index, block, r) for r in _shares(n_stream, threads))
+                continue
+            size = max(1, min(threads, n_stream * weight.n_fft // _LEAST_SHARE))
+            if weight.comm is None and (plenty or size == 1):
+                yield partial(work, index, block, slice(0, n_stream))
+                continue
+            # MPI calls stay on the calling thread, in the same order on every rank.
+            with team(size):
+                result = work(index, block, slice(0, n_stream))
+            yield partial(lambda done: done, result)
 
     return run_in_order(tasks(), threads)

@@ -52,7 +52,7 @@ class Survey:
         block.slots = self.index.add(block.pointing.pixels)
         for array in self.sums:
             grow(array, self.index.size)
-        for n_good, *parts in over_streams([block], _pixel_weights, self.threads):
+        for n_good, *parts in over_streams([block], _pixel_weights, self.threads, weighs=False):
             self.n_good += n_good
             for array, part in zip(self.sums, parts, strict=True):
                 add_rows(array, block.slots, part)

@@ -135,14 +135,11 @@ class System:
             cooled, a = block.at(lam), self.parts(index, x)
             for batch in block.weight.batches(rows):
                 tod = block.buffer(batch)
-                if wanted:
+                if wanted and cooled is not block:
                     block.model(batch, sky, a, tod)
-                    modes = block.weight.forward(batch, tod)
-                    power += block.weight.chi2(batch, modes)
-                if cooled is not block or not wanted:
-                    cooled.model(batch, sky, a, tod)
-                    modes = cooled.weight.forward(batch, tod)
-                cooled.weight.backward(batch, modes, lam, tod, keep=False)
+                    power += block.weight.power(batch, tod)
+                cooled.model(batch, sky, a, tod)
+                power += cooled.weight.weigh(batch, tod, lam, chi2=wanted and cooled is block)
                 cooled.project(batch, tod, result, self.parts(index, out))
             return block.slots, result, power
 

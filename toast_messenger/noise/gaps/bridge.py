@@ -11,6 +11,7 @@ import ducc0
 import numpy as np
 from numba import njit
 
+from . import kernels
 from .kriging import WINDOWS, choose_windows, fill_profiles, room_beside
 
 
@@ -82,22 +83,22 @@ class Bridge:
 
     def apply(self, tod: np.ndarray) -> None:
         """tod ← G tod. What the gaps held before is never read."""
-        _fill(self.gaps, self.windows, self.profile, tod, 1.0)
+        kernels.fill(self.gaps, self.windows, self.profile, tod, 1.0, None)
 
     def transpose(self, tod: np.ndarray) -> None:
         """tod ← Gᵀ tod, which is zero in the gaps."""
-        _fold(self.gaps, self.windows, self.profile, tod, 1.0)
+        kernels.fold(self.gaps, self.windows, self.profile, tod, 1.0, None)
 
     def good(self, n_fft: int) -> np.ndarray:
         good = np.ones(n_fft, bool)
-        _clear(self.gaps, good)
+        kernels.clear(self.gaps, good)
         return good
 
     def bound(self, n_fft: int) -> np.ndarray:
         """s = |G|ᵀ|G| 1, for which GᵀG ≤ diag(s): the weight that edge samples carry."""
         size, tod = _absolute(self.gaps, self.profile), np.ones(n_fft)
-        _fill(self.gaps, self.windows, size, tod, 0.0)
-        _fold(self.gaps, self.windows, size, tod, 0.0)
+        kernels.fill(self.gaps, self.windows, size, tod, 0.0, None)
+        kernels.fold(self.gaps, self.windows, size, tod, 0.0, None)
         return tod
 
 
@@ -120,68 +121,3 @@ def _absolute(gaps: np.ndarray, profile: np.ndarray) -> np.ndarray:
                 first -= profile[t + k * length]
             out[t] = abs(first) * (1.0 + 1e-6)  # rounded up
     return out
-
-
-@njit(inline="always")
-def _window(tod: np.ndarray, start: int, begin: int, end: int) -> np.ndarray:
-    at = (start + begin) % tod.size
-    return tod[at : at + end - begin]
-
-
-@njit(inline="always")
-def _piece(tod: np.ndarray, start: int, length: int, wrapped: int) -> tuple[np.ndarray, int]:
-    """A gap's samples before or after the wrap, and how far into the gap they begin."""
-    head = min(length, tod.size - start)
-    return (tod[: length - head], head) if wrapped else (tod[start : start + head], 0)
-
-
-@njit(cache=True, nogil=True, fastmath={"contract", "reassoc"}, error_model="numpy")
-def _fill(
-    gaps: np.ndarray, windows: np.ndarray, profile: np.ndarray, tod: np.ndarray, relative: float
-) -> None:
-    means = np.empty(2 * WINDOWS)
-    for g in range(len(gaps)):
-        start, length, place = gaps[g, 0], gaps[g, 1], gaps[g, 2]
-        for k in range(means.size):
-            window, total = _window(tod, start, windows[g, k, 0], windows[g, k, 1]), 0.0
-            for t in range(window.size):
-                total += window[t]
-            means[k] = total / max(window.size, 1) - (relative * means[0] if k else 0.0)
-        for wrapped in range(2):
-            piece, skipped = _piece(tod, start, length, wrapped)
-            piece[:] = 0.0
-            for k in range(means.size if piece.size else 0):
-                shares, mean = profile[place + k * length + skipped :], means[k]
-                for t in range(piece.size):
-                    piece[t] += shares[t] * mean
-
-
-@njit(cache=True, nogil=True, fastmath={"contract", "reassoc"}, error_model="numpy")
-def _fold(
-    gaps: np.ndarray, windows: np.ndarray, profile: np.ndarray, tod: np.ndarray, relative: float
-) -> None:
-    sums = np.empty(2 * WINDOWS)
-    for g in range(len(gaps) - 1, -1, -1):
-        start, length, place = gaps[g, 0], gaps[g, 1], gaps[g, 2]
-        sums[:] = 0.0
-        for wrapped in range(2):
-            piece, skipped = _piece(tod, start, length, wrapped)
-            for k in range(sums.size if piece.size else 0):
-                shares, total = profile[place + k * length + skipped :], 0.0
-                for t in range(piece.size):
-                    total += shares[t] * piece[t]
-                sums[k] += total
-                sums[0] -= relative * total if k else 0.0
-            piece[:] = 0.0
-        for k in range(sums.size):
-            window = _window(tod, start, windows[g, k, 0], windows[g, k, 1])
-            share = sums[k] / window.size
-            for t in range(window.size):
-                window[t] += share
-
-
-@njit(cache=True, nogil=True)
-def _clear(gaps: np.ndarray, good: np.ndarray) -> None:
-    for g in range(len(gaps)):
-        for wrapped in range(2):
-            _piece(good, gaps[g, 0], gaps[g, 1], wrapped)[0][:] = False

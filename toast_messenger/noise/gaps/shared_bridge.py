@@ -4,6 +4,9 @@ Bridging each stream alone would leave the common mode out of one detector's gap
 then count as that detector's noise. So the streams are split as x = U a + p, with a = L x the
 least-squares amplitudes at each sample. Gaps in p are bridged stream by stream. a is measured by
 whichever streams are good, and is bridged only where none is.
+
+p is never formed, because a bridge needs only its means over windows: those of x, less U times
+those of a. So measuring a is the one product over all samples, and the rest works on the gaps.
 """
 
 from collections.abc import Callable, Sequence
@@ -13,8 +16,11 @@ from numba import njit
 
 from ...ranks import Comm
 from ...threads import scratch
+from ..products import multiply, product, spans_of
 from ..woodbury import Covariance, summed
 from .bridge import Bridge, straightened
+from .bundle import Bundle
+from .private_gaps import PrivateGaps
 
 _ROUNDS = 2
 """Corrections of a. The first is exact for a lone gap; the next mends gaps that overlap."""
@@ -36,76 +42,108 @@ class SharedBridge:
         build: Callable[[np.ndarray, np.ndarray, int], Bridge] = Bridge.build,
     ) -> None:
         """`private` bridges D. Column b of `noise` holds from Fourier mode edges[b] on."""
-        self.private, self.comm, self.n_fft = private, comm, n_fft
+        self.comm, self.n_fft = comm, n_fft
+        self.private = Bundle.of(private)
         n_good = summed(comm, good.sum(axis=0))
-        own_gaps = ~good & (n_good > 0)
-        counts = [len(good), own_gaps.sum(), np.count_nonzero(np.diff(own_gaps, prepend=False))]
-        n_stream, n_flagged, n_edge = summed(comm, np.array(counts))
+        n_stream, seen = summed(comm, np.array([len(good)]))[0], n_good > 0
+        self.columns = np.flatnonzero(seen & (n_good < n_stream))
+        """The samples at which only some streams are good."""
+        self.own = PrivateGaps(good, seen, self.columns)
+        n_flagged, n_edge = summed(comm, self.own.counts)
         lag = max(1.0, 2.0 * n_flagged / max(n_edge, 1))
         self.basis, self.estimator, strength = _split(noise, edges, lag / n_fft, comm)
+        if not strength.size:
+            self.columns = self.columns[:0]
         self.doubt = 1.0 / np.maximum(strength[:, None], 1e-6)
         """Each mode's error in a, over its change across a typical private gap, in variance."""
-        self.columns = np.flatnonzero((n_good > 0) & (n_good < n_stream) & (strength.size > 0))
-        """The samples at which only some streams are good."""
-        self.pattern, self.gains = self._gains(good[:, self.columns])
+        self.patterns, self.gains = self._gains(good[:, self.columns])
+        padded = np.pad(seen, (0, n_fft - seen.size))
+        self.seen, self.unseen = spans_of(padded), spans_of(~padded)
 
-        def bridges(masks: Sequence[np.ndarray], spectra: np.ndarray, own: np.ndarray) -> list:
+        def bridges(masks: Sequence[np.ndarray], spectra: np.ndarray, own: np.ndarray) -> Bundle:
             ratios = (np.repeat(s, np.diff(edges)) for s in spectra / own.min(1, keepdims=True))
-            return [build(m, r, n_fft) for m, r in zip(masks, ratios, strict=True)]
+            return Bundle.of([build(m, r, n_fft) for m, r in zip(masks, ratios, strict=True)])
 
         own = summed(comm, self.estimator**2 @ noise.private)
         modes = own + summed(comm, self.estimator @ noise.coupling) ** 2 @ noise.shared
-        self.modes = bridges([n_good > 0] * len(modes), modes, own)
+        self.modes = bridges([seen] * len(modes), modes, own)
         whole = noise.private + noise.coupling**2 @ noise.shared
-        alone = self.modes and np.any((n_good > 0) & (n_good < n_stream))
-        self.first = bridges(list(good), whole, noise.private) if alone else private
+        self.alone = (
+            bridges(list(good), whole, noise.private) if self.columns.size else self.private
+        )
+        self.first = self.alone.leading_to(self.own.runs, n_fft)
         """The first guess in private gaps: each stream bridged alone, by its whole spectrum."""
+        self.early = self.private.leading_to(self.own.runs, n_fft)
+        """The part of `private` that the corrections of a need."""
         self._load = self._shared_load()
 
     def apply(self, tod: np.ndarray) -> None:
         """tod ← G tod."""
-        _each(Bridge.apply, self.first, tod)
-        if not self.modes:
+        if not len(self.modes):
+            self.private.apply(tod)
             return
-        a = summed(self.comm, self.estimator @ tod)
-        tod -= _product(self.basis, a)
-        _each(Bridge.apply, self.private, tod)
-        # At `columns`, a has so far been measured partly from the first guess.
-        moved = np.zeros((len(a), self.columns.size))
-        for _ in range(_ROUNDS if self.columns.size else 0):
-            part = tod[:, self.columns]
-            pull = summed(self.comm, self.estimator @ part) - self.doubt * moved
-            step = _per_sample(self.gains, self.pattern, pull)
-            moved += step
-            tod[:, self.columns] = part - self.basis @ step
-            _each(Bridge.apply, self.private, tod)
-        a[:, self.columns] += moved
-        _each(Bridge.apply, self.modes, a)
-        tod += _product(self.basis, a)
+        if self.columns.size:
+            self.first.apply(tod)
+        a = scratch("amplitudes", (len(self.modes), self.n_fft))
+        a.fill(0.0)
+        multiply(self.estimator, tod, a, self.seen)
+        a = summed(self.comm, a)
+        if self.columns.size:
+            self._correct(tod, a)
+        self.modes.apply(a)
+        multiply(self.basis, a, tod, self.unseen)
+        if self.columns.size:
+            self.own.spread(self.basis, a.take(self.columns, axis=1), tod)
+        self.private.add_fills(tod, self.basis, a)
 
     def transpose(self, tod: np.ndarray) -> None:
-        """tod ← Gᵀ tod."""
-        if self.modes:
-            self._fold_modes(tod)
-        _each(Bridge.transpose, self.first, tod)
+        """tod ← Gᵀ tod. Until the end, each rank holds only its own streams' part of a."""
+        if not len(self.modes):
+            self.private.transpose(tod)
+            return
+        a = scratch("amplitudes", (len(self.modes), self.n_fft))
+        a.fill(0.0)
+        self.private.fold_fills(tod, self.basis, a)
+        multiply(self.basis.T, tod, a, self.unseen, add=True)
+        if self.columns.size:
+            _add_columns(a, self.columns, self.own.collect(self.basis, tod))
+        self.modes.transpose(a)
+        if self.columns.size:
+            self._fold_corrections(tod, a)
+        multiply(self.estimator.T, summed(self.comm, a), tod, self.seen, add=True)
+        if self.columns.size:
+            self.first.transpose(tod)
+        self.private.clear(tod)
 
-    def _fold_modes(self, tod: np.ndarray) -> None:
-        a = summed(self.comm, self.basis.T @ tod)
-        _each(Bridge.transpose, self.modes, a)
-        moved = a[:, self.columns]
-        for _ in range(_ROUNDS if self.columns.size else 0):
-            _each(Bridge.transpose, self.private, tod)
-            part = tod[:, self.columns]
-            step = moved - summed(self.comm, self.basis.T @ part)
-            pull = _per_sample(self.gains, self.pattern, step)
-            moved -= self.doubt * pull
-            tod[:, self.columns] = part + self.estimator.T @ pull
-        _each(Bridge.transpose, self.private, tod)
-        tod += _product(self.estimator.T, a - summed(self.comm, self.basis.T @ tod))
+    def _correct(self, tod: np.ndarray, a: np.ndarray) -> None:
+        """At `columns`, a has so far been measured partly from the first guess."""
+        guessed = self.own.collect(self.estimator.T, tod)
+        start, moved = a.take(self.columns, axis=1), np.zeros_like(guessed)
+        for _ in range(_ROUNDS):
+            self.early.clear(tod)
+            self.own.spread(self.basis, start + moved, tod)
+            self.early.add_fills(tod, self.basis, a)
+            pull = summed(self.comm, self.own.collect(self.estimator.T, tod) - guessed)
+            step = _per_pattern(self.gains, self.patterns, pull - (1.0 + self.doubt) * moved)
+            moved += step
+            _add_columns(a, self.columns, step)
+
+    def _fold_corrections(self, tod: np.ndarray, a: np.ndarray) -> None:
+        pulled = np.zeros((len(a), self.columns.size))
+        for _ in range(_ROUNDS):
+            step = summed(self.comm, a.take(self.columns, axis=1)) - (1.0 + self.doubt) * pulled
+            pull = _per_pattern(self.gains, self.patterns, step)
+            pulled += pull
+            self.early.clear(tod)
+            self.own.spread(self.estimator.T, pull, tod)
+            self.early.fold_fills(tod, self.basis, a)
+            _add_columns(a, self.columns, self.own.collect(self.basis, tod))
+        self.first.clear(tod)
+        self.own.spread(self.estimator.T, -pulled, tod)
 
     def bound(self, s: int) -> np.ndarray:
         """The weight that each sample of stream s carries, with that of the gaps it fills."""
-        own = np.maximum(self.private[s].bound(self.n_fft), self.first[s].bound(self.n_fft))
+        own = np.maximum(self.private[s].bound(self.n_fft), self.alone[s].bound(self.n_fft))
         return own / (1.0 - self._leverage()[s]) ** (own > 1.0) + self._load * (own > 0.0)
 
     def _leverage(self) -> np.ndarray:
@@ -115,16 +153,17 @@ class SharedBridge:
         """The weight that every stream's samples take on because a is measured from them."""
         load, leverage = np.zeros(self.n_fft), self._leverage()
         if self.columns.size:
-            for bridge, h in zip(self.private, leverage, strict=True):
-                load += np.maximum(bridge.bound(self.n_fft) - 1.0, 0.0) * h / (1.0 - h)
+            for s, h in enumerate(leverage):
+                load += np.maximum(self.private[s].bound(self.n_fft) - 1.0, 0.0) * h / (1.0 - h)
             load = summed(self.comm, load)
             largest = np.linalg.eigvalsh(self.gains)[:, -1]
-            load[self.columns] += np.maximum(largest - 1.0, 0.0)[self.pattern]
-        edges = np.max([bridge.bound(self.n_fft) for bridge in self.modes], axis=0, initial=1.0)
+            load[self.columns] += np.maximum(largest - 1.0, 0.0).repeat(np.diff(self.patterns))
+        bounds = [self.modes[m].bound(self.n_fft) for m in range(len(self.modes))]
+        edges = np.max(bounds, axis=0, initial=1.0)
         return 2.0 * load + edges - 1.0
 
     def _gains(self, good: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """Each column's run of equal flags, and (L U over its good streams + doubt)⁻¹."""
+        """The edges of the runs of equal flags, and (L U over their good streams + doubt)⁻¹."""
         changes = np.ones(good.shape[1], int)
         changes[1:] = np.any(good[:, 1:] != good[:, :-1], axis=0)
         starts = summed(self.comm, changes) > 0
@@ -134,7 +173,7 @@ class SharedBridge:
         back = kept.transpose(0, 2, 1)
         inner = np.maximum(seen, _LEAST_SEEN)[:, None, :] * np.eye(len(self.doubt))
         inner += back @ (self.doubt * kept)
-        return np.cumsum(starts) - 1, kept @ np.linalg.solve(inner, back)
+        return np.append(np.flatnonzero(starts), starts.size), kept @ np.linalg.solve(inner, back)
 
 
 def straight_bridge(good: np.ndarray, spectrum: np.ndarray, n_fft: int) -> Bridge:
@@ -159,23 +198,19 @@ def _split(
     size, vectors = size[size > 1e-8], vectors[:, size > 1e-8]
     turn, strength, _ = np.linalg.svd((vectors * np.sqrt(size)).T * scale, full_matrices=False)
     basis = (modes / scale) @ (vectors / np.sqrt(size)) @ turn
-    return basis, basis.T / private, strength**2
-
-
-def _each(method: Callable, bridges: Sequence[Bridge], tod: np.ndarray) -> None:
-    for bridge, row in zip(bridges, tod, strict=True):
-        method(bridge, row)
-
-
-def _product(basis: np.ndarray, a: np.ndarray) -> np.ndarray:
-    return np.matmul(basis, a, out=scratch("common", (len(basis), a.shape[1])))
+    return np.ascontiguousarray(basis), basis.T / private, strength**2
 
 
 @njit(cache=True, nogil=True)
-def _per_sample(matrices: np.ndarray, which: np.ndarray, a: np.ndarray) -> np.ndarray:
-    out = np.zeros_like(a)
+def _add_columns(a: np.ndarray, columns: np.ndarray, values: np.ndarray) -> None:
     for m in range(len(a)):
-        for n in range(len(a)):
-            for t in range(which.size):
-                out[m, t] += matrices[which[t], m, n] * a[n, t]
+        for i in range(columns.size):
+            a[m, np.uint64(columns[i])] += values[m, i]
+
+
+@njit(cache=True, nogil=True)
+def _per_pattern(matrices: np.ndarray, edges: np.ndarray, a: np.ndarray) -> np.ndarray:
+    out = np.empty_like(a)
+    for i in range(len(matrices)):
+        product(matrices[i], 0, a, edges[i], out, edges[i], edges[i + 1] - edges[i], False)
     return out

@@ -1,0 +1,79 @@
+"""Products of a small matrix with long rows, in place and on part of the columns.
+
+BLAS would need the rows copied, and would start threads of its own inside ours.
+"""
+
+import numpy as np
+from numba import njit
+
+from ..lanes import WIDTH, load, splat, store
+from ..threads import in_parts
+
+DEPTH = 16
+"""Rows that are read together: about as many as a processor prefetches."""
+CHUNK = 512
+"""Columns that are worked on together, so that the modes stay in cache."""
+
+
+def multiply(
+    matrix: np.ndarray, source: np.ndarray, out: np.ndarray, spans: np.ndarray, add: bool = False
+) -> None:
+    """out = matrix @ source, or += with `add`, on the columns in `spans`: rows of (first, last)."""
+    matrix = np.ascontiguousarray(matrix)
+    in_parts(lambda part: _multiply(matrix, source, out, spans[part], add), len(spans))
+
+
+def spans_of(mask: np.ndarray) -> np.ndarray:
+    """The runs of True as rows of (first, last), cut at every multiple of `CHUNK`."""
+    first, last = mask & ~np.roll(mask, 1), mask & ~np.roll(mask, -1)
+    first[::CHUNK], last[CHUNK - 1 :: CHUNK] = mask[::CHUNK], mask[CHUNK - 1 :: CHUNK]
+    last[-1] = mask[-1]
+    return np.stack([np.flatnonzero(first), np.flatnonzero(last) + 1], axis=1)
+
+
+@njit(cache=True, nogil=True)
+def _multiply(
+    matrix: np.ndarray, source: np.ndarray, out: np.ndarray, spans: np.ndarray, add: bool
+) -> None:
+    for i in range(len(spans)):
+        first, last = spans[i, 0], spans[i, 1]
+        product(matrix, 0, source, first, out, first, last - first, add)
+
+
+@njit(cache=True, nogil=True)
+def product(
+    matrix: np.ndarray,
+    skip: int,
+    source: np.ndarray,
+    read: int,
+    out: np.ndarray,
+    write: int,
+    count: int,
+    add: bool,
+) -> None:
+    """out[:, write:] = matrix[:, skip:] @ source[:, read:] on `count` columns, or += with `add`.
+
+    All are C-contiguous. The rows of `matrix` count those of `out` that are used.
+    """
+    n, width = matrix.shape
+    depth = min(width - skip, len(source))
+    for top in range(0, max(depth, 1), DEPTH):
+        bottom, kept = min(top + DEPTH, depth), add or top > 0
+        for i in range(0, n, 4):
+            # Rows past the last repeat it, and store the same sums again.
+            j, k, m = min(i + 1, n - 1), min(i + 2, n - 1), min(i + 3, n - 1)
+            for t in range(0, count, WIDTH):
+                left, at, step = count - t, write + t, out.shape[1]
+                a, b = load(out, at + i * step, left * kept), load(out, at + j * step, left * kept)
+                c, d = load(out, at + k * step, left * kept), load(out, at + m * step, left * kept)
+                for row in range(top, bottom):
+                    x = load(source, row * source.shape[1] + read + t, left)
+                    column = np.uint64(skip + row)
+                    a += splat(matrix[np.uint64(i), column]) * x
+                    b += splat(matrix[np.uint64(j), column]) * x
+                    c += splat(matrix[np.uint64(k), column]) * x
+                    d += splat(matrix[np.uint64(m), column]) * x
+                store(out, at + i * step, left, a)
+                store(out, at + j * step, left, b)
+                store(out, at + k * step, left, c)
+                store(out, at + m * step, left, d)
