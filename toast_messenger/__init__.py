@@ -3,6 +3,7 @@
 The names listed here, their traits, and the modules that define the operators are public.
 """
 
+from .launcher import replace_toast_mapmaker
 from .observations.from_arrays import observation_from_arrays
 from .observations.noise_in_units import NoiseInUnits
 from .ops.bilinear_pointing import BilinearPointing
@@ -17,6 +18,7 @@ from .ops.load_volume import LoadVolume
 from .ops.mapmaker import MessengerMapMaker
 from .ops.pointing_from_arrays import PointingFromArrays
 from .ops.scan_composite import ScanComposite
+from .ops.script_mapmaker import ScriptMapMaker
 from .ops.second_beam import PointingSecondBeam
 from .ops.sim_raster import SimRaster
 from .ops.solve_templates import SolveTemplates
@@ -42,7 +44,9 @@ __all__ = [
     "PointingSecondBeam",
     "Report",
     "ScanComposite",
+    "ScriptMapMaker",
     "SimRaster",
     "SolveTemplates",
     "observation_from_arrays",
+    "replace_toast_mapmaker",
 ]

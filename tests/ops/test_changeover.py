@@ -41,11 +41,8 @@ def test_shared_traits_have_toasts_defaults():
         assert {k: getattr(ours, k) for k in shared} == {k: getattr(theirs, k) for k in shared}
 
 
-def test_what_would_change_the_map_is_refused():
-    tm.MessengerMapMaker(convergence=1e-9, mask=None, map_binning=toast.ops.BinMap(enabled=False))
-    for traits in ({"map_binning": toast.ops.BinMap()}, {"save_cleaned": True}):
-        with pytest.raises(TraitError, match=f"{next(iter(traits))} is not supported"):
-            tm.MessengerMapMaker(**traits)
+def test_every_trait_of_toasts_mapmaker_is_a_trait():
+    assert set(toast.ops.MapMaker.class_trait_names()) <= set(tm.MessengerMapMaker().trait_names())
 
 
 def test_the_mask_in_force_is_the_binnings_also_in_a_pipeline():

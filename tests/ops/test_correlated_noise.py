@@ -193,11 +193,8 @@ def test_estimate_has_toast_s_units_cuts_dead_detectors_and_is_saved_whole(tmp_p
 
 def test_estimation_refuses_what_it_cannot_do():
     sim = small()
-    for op in (EstimateNoise(), sim.mapmaker(noise_estimator=EstimateNoise())):
-        with pytest.raises(ValueError, match="by itself"):
-            toast.ops.Pipeline(operators=[op], detector_sets=["SINGLE"]).apply(sim.data)
-    with pytest.raises(ValueError, match="mc_mode"):
-        sim.map(noise_estimator=EstimateNoise(), mc_mode=True)
+    with pytest.raises(ValueError, match="by itself"):
+        toast.ops.Pipeline(operators=[EstimateNoise()], detector_sets=["SINGLE"]).apply(sim.data)
     with pytest.raises(ValueError, match="must be an EstimateNoise"):
         sim.map(noise_estimator=toast.ops.DefaultNoiseModel())
     ob = sim.data.obs[1]

@@ -7,8 +7,12 @@ from pathlib import Path
 from typing import Any
 
 from .. import ranks
+from ..solve.report import UNSOLVED
 from .atomic import atomically, file_name, require_writable
-from .maps import write_map
+from .maps import Header, write_map
+
+_OF_THE_SURVEY = ("hits", "cov", "invcov", "rcond")
+"""The products that are the same for every signal."""
 
 
 @dataclass(frozen=True)
@@ -22,6 +26,7 @@ class Output:
     hdf5_serial: bool = False
     float64: bool = False
     mc_index: int | None = None
+    mc_root: str | None = None
 
     def check(self, name: str, checkpoints: bool, comm: ranks.Comm) -> None:
         """Collective, and before any work is spent."""
@@ -32,19 +37,21 @@ class Output:
 
     def path(self, name: str, ending: str, folder: str | None = None) -> Path:
         index = "" if self.mc_index is None else f"_{self.mc_index:05d}"
+        if self.mc_root is not None and ending.partition(".")[0] not in _OF_THE_SURVEY:
+            name = f"{name}_{self.mc_root}"
         return Path(folder or self.folder or "", f"{file_name(name)}{index}_{ending}")
 
-    def write(self, data: Any, name: str) -> None:
+    def write(self, data: Any, name: str, header: Header) -> None:
         """If the folder fails, the products go to a temporary one before the error is raised."""
         try:
-            self._write_into(data, name, None)
+            self._write_into(data, name, header, None)
         except (OSError, RuntimeError) as error:
             comm, rescued = data.comm.comm_world, ""
             try:
                 with ranks.together(comm):
                     folder = tempfile.mkdtemp(prefix="maps_") if ranks.rank(comm) == 0 else ""
                 folder = ranks.everyone(comm, folder)[0]
-                self._write_into(data, name, folder)
+                self._write_into(data, name, header, folder)
                 rescued = f", and were written to {folder!r} instead"
             except (OSError, RuntimeError):
                 pass
@@ -53,15 +60,17 @@ class Output:
                 f"The products are in data['{name}_map'] and so on{rescued}."
             ) from error
 
-    def _write_into(self, data: Any, name: str, folder: str | None) -> None:
+    def _write_into(self, data: Any, name: str, header: Header, folder: str | None) -> None:
         comm, report, began = data.comm.comm_world, data[f"{name}_report"], time.perf_counter()
         written = () if self.folder is None else self.written
-        header = {
+        header = header | {
             "OPERATOR": ("toast_messenger", "Generating code"),
             "MAPNAME": (name.encode("unicode_escape").decode("ascii"), ""),
             "CONVERGE": (report.converged, "The solver reached its tolerance"),
             "SUBPIXEL": (report.subpixel, "The model of the sky within a pixel"),
         }
+        if report.outcome == UNSOLVED:
+            del header["CONVERGE"], header["SUBPIXEL"]
         for suffix in written:
             if suffix != "report":
                 path = self.path(name, f"{suffix}.{'h5' if self.hdf5 else 'fits'}", folder)

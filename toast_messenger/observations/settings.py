@@ -76,6 +76,8 @@ class ReadSettings:
     scratch_dir: str | None = None
     skip_unreadable: bool = False
     extensions: tuple[Extension, ...] = ()
+    pre_process: Any = None
+    """An operator to run on each observation before it is read."""
 
     @property
     def keeps_offsets(self) -> bool:
@@ -92,6 +94,8 @@ class Selection:
     observations: str = ""
     column: tuple[str, str] | None = None
     """A focalplane column, and the value it must have."""
+    interval: str | None = None
+    """Only the samples in these intervals."""
 
     def of(self, ob: Any, detectors: list[str]) -> list[str]:
         if not re.match(self.observations, str(ob.name)):

@@ -27,16 +27,24 @@ class Streams:
     """
 
     def __init__(
-        self, ob: Any, detectors: Sequence[str], settings: ReadSettings, as_stored: bool = False
+        self,
+        ob: Any,
+        detectors: Sequence[str],
+        settings: ReadSettings,
+        as_stored: bool = False,
+        interval: str | None = None,
     ) -> None:
-        """`as_stored` says that the observation's loader can read the same shared data again."""
+        """`as_stored` says that the observation's loader can read the same shared data again.
+
+        Samples outside `interval` count as flagged.
+        """
         self.ob, self.name, self.settings = ob, str(ob.name), settings
         self.meta = dict(ob.items())
         self.detectors = [str(det) for det in detectors]
         row = ob.comm_row if ob.comm_row_size > 1 else None
         shared_keys, detdata_keys = needed_keys(ob, settings)
         with ranks.together(row):
-            check_keys(ob, self.detectors, settings, detdata_keys)
+            check_keys(ob, self.detectors, settings, detdata_keys, interval)
         self.units = {key: ob.detdata[key].units for key in detdata_keys}
         self.detdata: dict[str, Arrays] = {
             key: {det: ob.detdata[key][det] for det in detectors} for key in detdata_keys
@@ -46,6 +54,7 @@ class Streams:
             with ranks.together(row):
                 self.detectors = pairs.take(ob, self.detectors, self.detdata, *keys)
         self.spans = {key: spans_of(ob, key) for key in settings.pointing.views}
+        self._within = {key: spans_of(ob, key) for key in filter(None, [interval])}
         self._read_shared: Callable[[], Arrays] = partial(_shared, ob, shared_keys)
         if row is not None:
             self._join_pieces(row)
@@ -67,7 +76,7 @@ class Streams:
             mine = cls.__new__(cls)
             vars(mine).update(ob=ob, name=ob.name, settings=settings, meta=dict(ob.items()))
             vars(mine).update(
-                detectors=[], detdata={}, spans={}, _read_shared=dict, timeline=shared
+                detectors=[], detdata={}, spans={}, _within={}, _read_shared=dict, timeline=shared
             )
         return mine
 
@@ -81,7 +90,7 @@ class Streams:
         settings, good = self.settings, np.ones(self.ob.n_all_samples, bool)
         if settings.shared_flags is not None:
             good &= ~_masked(self.shared[settings.shared_flags], settings.shared_flag_mask)
-        for spans in self.spans.values():
+        for spans in (*self.spans.values(), *self._within.values()):
             good &= in_spans(spans, good.size)
         return good
 
@@ -137,7 +146,8 @@ class Streams:
         columns = self.ob.telescope.focalplane.detector_data.columns.values()
         named = sorted(self.settings.pointing.shared_keys & self.meta.keys())
         settings = np.frombuffer(repr([self.meta[key] for key in named]).encode(), np.uint8)
-        return _crc([*self.shared.values(), *self.spans.values(), *columns, settings])
+        spans = (*self.spans.values(), *self._within.values())
+        return _crc([*self.shared.values(), *spans, *columns, settings])
 
     def checksum(self) -> int:
         """Changes with the pointing, the flags and the detector data that extensions read."""
@@ -159,8 +169,9 @@ class Streams:
             by_sample = self.ob.shared.comm_type(key) == "column"
             self.shared[key] = np.concatenate(row.allgather(piece)) if by_sample else piece.copy()
         self._read_shared = self.shared.copy
-        for key, spans in self.spans.items():
-            self.spans[key] = np.concatenate(row.allgather(spans + self.ob.local_index_offset))
+        for kind in (self.spans, self._within):
+            for key, spans in kind.items():
+                kind[key] = np.concatenate(row.allgather(spans + self.ob.local_index_offset))
         shares = [self.detectors[rows] for rows in split_rows(len(self.detectors), row.size)]
         shares += [[]] * (row.size - len(shares))
         self.detectors = list(shares[row.rank])
@@ -207,7 +218,13 @@ def needed_keys(ob: Any, settings: ReadSettings) -> tuple[list[str], list[str]]:
     return sorted(key for key in ob.shared if key in shared), sorted(filter(None, detdata))
 
 
-def check_keys(ob: Any, detectors: list[str], settings: ReadSettings, detdata: list[str]) -> None:
+def check_keys(
+    ob: Any,
+    detectors: list[str],
+    settings: ReadSettings,
+    detdata: list[str],
+    interval: str | None = None,
+) -> None:
     traits = dict.fromkeys(settings.signals, "det_data")
     traits |= {settings.det_flags or "": "det_flags (None for no flags)"}
     wanted = [("detdata", key, traits.get(key, "the trait that names it")) for key in detdata]
@@ -220,6 +237,7 @@ def check_keys(ob: Any, detectors: list[str], settings: ReadSettings, detdata: l
     for extension in settings.extensions:
         wanted += [("shared", key, "the trait that names it") for key in extension.shared_keys]
     wanted += [("intervals", key, "the pointing's view") for key in settings.pointing.views]
+    wanted += [("intervals", interval or "", "interval_splits")]
     for kind, key, trait in wanted:
         if key and key not in getattr(ob, kind).keys():  # noqa: SIM118 (intervals lack `in`)
             raise ValueError(

@@ -6,8 +6,8 @@ from collections.abc import Iterator
 import numpy as np
 
 from .. import ranks
-from ..observations.survey.prepared import TemplateSet
-from ..solve.report import Report
+from ..observations.survey.prepared import PreparedSurvey, TemplateSet
+from ..solve.report import UNSOLVED, Report
 from ..solve.state import Outcome, Problem, State
 from ..system.transfer import WAVELENGTHS
 from .products import Products
@@ -16,6 +16,7 @@ from .settings import JobSettings
 from .solving import Solution
 from .subpixel import shows_slopes
 
+_HISTORY = ("lambda", "residual", "chi2", "error", "passes")
 _CHI2_FACTOR = 1.5
 _LOSS = 0.05
 """The share of the sky on any scale whose loss is worth a warning."""
@@ -27,7 +28,6 @@ def make_report(solution: Solution, settings: JobSettings, learned: Learned | No
     products = solution.products
     assert state.outcome is not None
     system, last = problem.system, state.history[-1]
-    names = ("lambda", "residual", "chi2", "error", "passes")
     columns = zip(*state.history, strict=True)
     report = Report(
         converged=state.outcome is Outcome.CONVERGED,
@@ -41,7 +41,7 @@ def make_report(solution: Solution, settings: JobSettings, learned: Learned | No
         tolerance=problem.tolerance,
         chi2=last.chi2,
         dof=system.dof + products.removes_mean,
-        history={name: list(column) for name, column in zip(names, columns, strict=True)},
+        history={name: list(column) for name, column in zip(_HISTORY, columns, strict=True)},
         good_samples=ranks.total(system.comm, system.survey.n_good),
         off_map_samples=given.prepared.off_map,
         cut_detectors=given.prepared.cut,
@@ -52,13 +52,39 @@ def make_report(solution: Solution, settings: JobSettings, learned: Learned | No
     )
     report.warnings = [
         *problem.preconditioner.warnings,
-        *_warnings(report, problem, state, given.prepared.filtered),
+        *_warnings(report, problem, state, given.prepared),
+        *_left_out(report),
     ]
     _check_blanks(report, products, given.prepared.settings.pointing.columns)
     _add_transfer(report, given, state, settings.subpixel)
     if learned is not None:
         _add_rounds(report, learned, given)
     report.warnings += solution.checkpoint.warnings if solution.checkpoint else []
+    return report
+
+
+def unsolved_report(given: TemplateSet, settings: JobSettings) -> Report:
+    """Of a run that asked for no map. Collective."""
+    system, options = given.prepared.system, settings.solving.options
+    report = Report(
+        converged=False,
+        outcome=UNSOLVED,
+        solver=options.solver.value,
+        timings={"templates": given.seconds},
+        preconditioner="none",
+        iterations=0,
+        passes=0,
+        error=math.inf,
+        tolerance=options.tolerance,
+        chi2=math.nan,
+        dof=system.dof,
+        history={name: [] for name in _HISTORY},
+        good_samples=ranks.total(system.comm, system.survey.n_good),
+        off_map_samples=given.prepared.off_map,
+        cut_detectors=given.prepared.cut,
+        skipped_observations=given.skipped,
+    )
+    report.warnings = list(_left_out(report))
     return report
 
 
@@ -133,7 +159,9 @@ def _add_rounds(report: Report, learned: Learned, given: TemplateSet) -> None:
         )
 
 
-def _warnings(report: Report, problem: Problem, state: State, filtered: bool) -> Iterator[str]:
+def _warnings(
+    report: Report, problem: Problem, state: State, prepared: PreparedSurvey
+) -> Iterator[str]:
     if state.outcome is not None and not report.converged:
         lam = problem.stage(state).lam
         left = (
@@ -148,15 +176,25 @@ def _warnings(report: Report, problem: Problem, state: State, filtered: bool) ->
     elif report.dof > 0:
         limit = math.log(_CHI2_FACTOR) + 5.0 * math.sqrt(2.0 / report.dof)
         if (
-            not (-math.inf if filtered else math.exp(-limit))
+            not (-math.inf if prepared.filtered else math.exp(-limit))
             <= report.chi2_per_dof
             <= math.exp(limit)
         ):
+            remedy = (
+                "Look"
+                if prepared.learned
+                else "If the model lacks some of the noise, such as the atmosphere, set "
+                "estimate_noise=True (--mapmaker.estimate_noise in a script). Else check the "
+                "model and its units, and look"
+            )
             yield (
                 f"χ² per degree of freedom is {report.chi2_per_dof:.3g}, so the noise model or the "
-                "pointing does not fit the data. Check the model and its units, and look for "
+                f"pointing does not fit the data. {remedy} for "
                 "offsets, unflagged glitches and bright structure within pixels."
             )
+
+
+def _left_out(report: Report) -> Iterator[str]:
     if report.off_map_samples:
         yield f"{report.off_map_samples} samples fall off the map and were cut. Widen its bounds."
     if report.skipped_observations:

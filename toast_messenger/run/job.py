@@ -1,25 +1,30 @@
 """A job from start to end. It needs no operator: `Job(settings).feed(data).make_maps(data)`."""
 
-import zlib
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
 from dataclasses import replace
 from typing import Any
 
 from .. import ranks
 from ..files.atomic import require_writable
 from ..files.templates import describe_templates, load_templates
+from ..observations.pre_process import pre_process_loaded, pre_processing_loaders
 from ..observations.survey.prepared import PreparedSurvey, TemplateSet
 from ..observations.toast_internals import is_view
 from . import subpixel
+from .cleaning import clean
 from .findings import make_report
+from .promise import Promise
 from .reader import Reader
 from .results import Results
 from .rounds import Learned, Rounds
-from .settings import JobSettings
+from .settings import JobSettings, Splits
 from .solving import solve
 
 Surveys = dict[str, PreparedSurvey]
 """By the label of their split."""
+Sets = dict[tuple[str, str], TemplateSet]
+"""By the label of their split, and their detdata key."""
 
 
 class Job:
@@ -30,26 +35,32 @@ class Job:
         self.settings, self._earlier = settings, earlier
         self._reader: Reader | None = None
         self._failure: Exception | None = None
-        self._promise = _Promise()
+        self._promise = Promise(settings.name, settings.read) if settings.read else None
+        self._fed = False
+        self._detectors: list[str] | None = []
+        """All that were offered; None for every one."""
         self.surveys: Surveys = {}
         """Those that were read, for the next realisation."""
 
     def make_maps(self, data: Any) -> None:
         """Read, estimate, solve and report. Collective over the world."""
-        settings, learned = self.settings, None
-        if settings.learning is None:
-            sets = self.read(data)
-        else:
-            learned = self._read_and_estimate(data)
-            sets = learned.sets
-        wanted = learned.subpixel if learned else settings.subpixel
-        pointing, _ = subpixel.choose(list(sets.values()), wanted, settings.solving.options)
-        with Results(data, settings) as results:
+        settings = self.settings
+        with Results(data, settings) as results, self._finishing(data):
+            sets, learned = self._read_and_estimate(data)
+            if not settings.solves:
+                for (label, det_data), given in sets.items():
+                    results.add_unsolved(settings.map_name(label, det_data), given)
+                return
+            wanted = learned.subpixel if learned else settings.subpixel
+            pointing, _ = subpixel.choose(list(sets.values()), wanted, settings.solving.options)
+            cuts = (learned.glitches,) if learned else ()
             for (label, det_data), given in sets.items():
                 name = settings.map_name(label, det_data)
                 start = learned.start_for(given, settings) if learned else None
                 solution = solve(data, name, given.under(pointing), settings, start)
                 results.add(solution, make_report(solution, settings, learned), learned)
+                binned = clean(data, settings, label, solution, self._detectors, cuts)
+                results.write(solution, binned)
 
     def feed(
         self,
@@ -59,14 +70,26 @@ class Job:
         load: bool = False,
     ) -> "Job":
         """`whole` says that this is the only call; `load`, that every loader is to be driven."""
-        if self.settings.learning is not None:
-            self._promise.note(data, detectors, whole, self.settings)
-        elif self.settings.read is not None and (reader := self._open(data, not whole)):
-            reader.feed(data, detectors, whole or detectors is None, load)
+        settings = self.settings
+        if settings.read is None or self._promise is None:
+            return self
+        self._note(data, detectors)
+        if settings.reads_again:
+            pre_process_loaded(data, settings.read, detectors, False)
+            if not whole:
+                self._promise.note(data, detectors)
+        elif reader := self._open(data, not whole):
+            pre_process_loaded(data, settings.read, detectors, load)
+            with pre_processing_loaders(data, settings.read, detectors):
+                reader.feed(data, detectors, whole or detectors is None, load)
         return self
 
-    def read(self, data: Any) -> dict[tuple[str, str], TemplateSet]:
-        """The templates by split and detdata key, from the data, files or memory. Collective."""
+    def read(self, data: Any) -> Sets:
+        """The templates, from the data, files or memory. Collective."""
+        with self._finishing(data):
+            return self._read(data)
+
+    def _read(self, data: Any) -> Sets:
         settings = self.settings
         if settings.read is None:
             self._check(data.comm.comm_world)
@@ -79,13 +102,49 @@ class Job:
         if not settings.template_files:
             return sets
         given = load_templates(settings.template_files, reader.surveys[""])
-        skipped = given.skipped | reader.skipped
-        return {("", ""): replace(given, skipped=skipped, seconds=reader.seconds)}
+        skipped, (coverage,) = given.skipped | reader.skipped, reader.coverage.values()
+        return {
+            ("", ""): replace(given, skipped=skipped, seconds=reader.seconds, coverage=coverage)
+        }
 
-    def _read_and_estimate(self, data: Any) -> Learned:
-        self._promise.require(data, self.settings)
+    def _read_and_estimate(self, data: Any) -> tuple[Sets, Learned | None]:
+        settings, chosen = self.settings, "auto"
+        if self._promise is None or not settings.reads_again:
+            return self._read(data), None
+        self._promise.require(data)
         self._check(data.comm.comm_world)
-        return Rounds(self.settings, data, self._promise.detectors).run()
+        if settings.learning is not None and settings.learning.det_data is None:
+            learned = Rounds(settings, data, self._detectors).run()
+            return learned.sets, learned
+        if settings.learning is not None and not self._earlier:
+            chosen = Rounds(_for_learning(data, settings), data, self._detectors).run().subpixel
+        self._reader = Reader(settings, self._earlier)
+        self._reader.feed(data, self._detectors, True, False)
+        sets = self._read(data)
+        for survey in self.surveys.values() if chosen != "auto" else []:
+            survey.chosen = chosen
+        return sets, None
+
+    def _note(self, data: Any, detectors: Sequence[str] | None) -> None:
+        if not self._fed:
+            self.settings.distribution.forget(data)
+            if self.settings.final is not None:
+                self.settings.final.distribution.forget(data)
+        self._fed = True
+        if detectors is None or self._detectors is None:
+            self._detectors = None
+        else:
+            self._detectors = list(dict.fromkeys([*self._detectors, *detectors]))
+
+    @contextmanager
+    def _finishing(self, data: Any) -> Iterator[None]:
+        read = self.settings.read
+        if not self._fed:  # a group with no observation, under `Pipeline.load_apply`
+            self._note(data, None)
+        with pre_processing_loaders(data, read, self._detectors):
+            yield
+        if read is not None and read.pre_process is not None:
+            read.pre_process.finalize(data)
 
     def _open(self, data: Any, in_pipeline: bool | None) -> Reader | None:
         """Under `Pipeline.load_apply` a group may never be fed, so an error waits for `read`."""
@@ -109,39 +168,14 @@ class Job:
             require_writable(settings.template_file.parent, "template_file", comm)
 
 
-class _Promise:
-    """Noise rounds read the data several times, so they wait until it has all been offered."""
-
-    def __init__(self) -> None:
-        self.detectors: Sequence[str] | None = None
-        self._in_pieces = False
-        self._checksums: list[int] | None = None
-
-    def note(
-        self, data: Any, detectors: Sequence[str] | None, whole: bool, settings: JobSettings
-    ) -> None:
-        passing = detectors is not None or any(hasattr(ob, "loader") for ob in data.obs)
-        self.detectors, self._in_pieces = detectors, passing and not whole
-        self._checksums = None if whole else _checksums(data, settings)
-
-    def require(self, data: Any, settings: JobSettings) -> None:
-        changed = self._checksums is not None and self._checksums != _checksums(data, settings)
-        if any(ranks.everyone(data.comm.comm_world, self._in_pieces)):
-            raise ValueError(
-                f"{settings.name!r}: noise_estimator reads all the data several times, which this "
-                "Pipeline holds only in pieces. Apply the mapmaker by itself."
-            )
-        if any(ranks.everyone(data.comm.comm_world, changed)):
-            raise ValueError(
-                f"{settings.name!r}: noise_estimator reads the data when the Pipeline ends, and a "
-                "later operator has changed it. Put the mapmaker last."
-            )
-
-
-def _checksums(data: Any, settings: JobSettings) -> list[int]:
-    assert settings.read is not None
-    keys = [*settings.read.signals, settings.read.det_flags]
-    return [zlib.crc32(ob.detdata[k].data) for ob in data.obs for k in keys if k in ob.detdata]
+def _for_learning(data: Any, settings: JobSettings) -> JobSettings:
+    """To learn from the estimator's signal; or from the mapmaker's, if the data has no other."""
+    assert settings.read is not None and settings.learning is not None
+    key, read = settings.learning.det_data, settings.read
+    found = any(ranks.everyone(data.comm.comm_world, any(key in ob.detdata for ob in data.obs)))
+    extensions = tuple(extension for extension in read.extensions if not extension.only_watches)
+    read = replace(read, signals=[str(key) if found else read.signals[0]], extensions=extensions)
+    return replace(settings, read=read, splits=Splits(settings.splits.pattern), levels=None)
 
 
 def _stored(data: Any, settings: JobSettings) -> TemplateSet:

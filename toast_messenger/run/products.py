@@ -30,12 +30,15 @@ class Products:
 
     def sky(self, sky: np.ndarray) -> Any:
         """A map, blanked in ill-conditioned pixels, and with zero mean if that is unconstrained."""
+        return self.pixel_data(self._centred(sky) * self._kept, self._units)
+
+    def _centred(self, sky: np.ndarray) -> np.ndarray:
         if self.removes_mean:
             counted = self._kept[:, 0] & self._system.exchange.owned
             sums = ranks.total(self._system.comm, np.array([sky[counted, 0].sum(), counted.sum()]))
             sky = sky.copy()
             sky[:, 0] -= sums[0] / max(sums[1], 1)
-        return self.pixel_data(sky * self._kept, self._units)
+        return sky
 
     def mask(self, mask: PixelMask | None) -> Any:
         """One in the hit pixels that the mask holds."""
@@ -53,11 +56,13 @@ class Products:
     def removes_mean(self) -> bool:
         return not self._system.sees_mean and self._prepared.settings.pointing.columns[0] == "I"
 
-    def all(self, sky: np.ndarray, templates: Templates, extras: Container[str]) -> dict[str, Any]:
+    def all(
+        self, sky: np.ndarray | None, templates: Templates, extras: Container[str]
+    ) -> dict[str, Any]:
         """The products by their suffixes: the usual five, and those named in `extras`."""
         survey, units = self._system.survey, self._units
-        products = {
-            "map": self.sky(sky),
+        products = {} if sky is None else {"map": self.sky(sky)}
+        products |= {
             "binmap": self.sky(whole_binned_sky(self._system, templates)),
             "hits": self.pixel_data(survey.hits.astype(np.int64), u.dimensionless_unscaled),
             "cov": self.pixel_data(self._white.packed_inverse() * self._kept, units**2),
@@ -67,8 +72,8 @@ class Products:
         }
         if "invcov" in extras:
             products["invcov"] = self.pixel_data(survey.white, units**-2)
-        if "noiseweighted_map" in extras:
-            weighted = np.einsum("pij,pj->pi", unpack(survey.white, survey.nnz), sky)
+        if "noiseweighted_map" in extras and sky is not None:
+            weighted = np.einsum("pij,pj->pi", unpack(survey.white, survey.nnz), self._centred(sky))
             products["noiseweighted_map"] = self.pixel_data(weighted, units**-1)
         return products
 

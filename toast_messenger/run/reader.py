@@ -8,7 +8,7 @@ the first call stays within the group unless it needs a fact about the whole sur
 
 import time
 from collections.abc import Iterator, Sequence
-from contextlib import contextmanager, nullcontext
+from contextlib import contextmanager, nullcontext, suppress
 from dataclasses import replace
 from typing import Any
 
@@ -16,6 +16,7 @@ import numpy as np
 
 from .. import ranks
 from ..memory import require_memory
+from ..observations.coverage import Coverage
 from ..observations.loading import UNREADABLE_KEY, UnreadableObservation, loaded, needs_loading
 from ..observations.noise.extremes import NoiseRange, find_noise_range
 from ..observations.noise.models import is_mixed
@@ -23,10 +24,18 @@ from ..observations.pointing.bounds import find_geometry, wants_bounds
 from ..observations.pointing.mask import PixelMask
 from ..observations.settings import Selection
 from ..observations.streams import Streams
+from ..observations.survey.blocks import mark_submaps
 from ..observations.survey.builder import OUT_OF_CORE, SurveyBuilder, block_bytes
 from ..observations.survey.prepared import PreparedSurvey, TemplateSet
 from .progress import Progress
 from .settings import JobSettings
+
+
+class NoGoodSample(ValueError):
+    def __init__(self, message: str, label: str = "") -> None:
+        super().__init__(message)
+        self.label = label
+        """That of the split."""
 
 
 class Reader:
@@ -44,6 +53,7 @@ class Reader:
             self._settings = replace(job.read, pointing=survey.settings.pointing)
             survey.settings = replace(survey.settings, extensions=job.read.extensions)
         self._builders: dict[Selection, SurveyBuilder] = {}
+        self.coverage: dict[Selection, Coverage] = {}
         self._started = False
         self._error: Exception | None = None
         self._seen: dict[tuple[str, str], int] = {}
@@ -79,11 +89,13 @@ class Reader:
         self.skipped = {
             k: v for part in ranks.everyone(comm, self._skipped) for k, v in part.items()
         }
-        distribution = self._settings.pointing.geometry.distribution(
-            np.flatnonzero(self._touched), comm
-        )
         for selection, builder in self._builders.items():
             self._require_samples(comm, selection, builder)
+        geometry = self._settings.pointing.geometry
+        hit = [builder.survey.index.pixels for builder in self._builders.values()]
+        distribution = self._job.distribution.choose(data, geometry, self._touched, hit)
+        for selection, builder in self._builders.items():
+            self.coverage[selection] = self.coverage[selection].joined(comm)
             self.surveys[selection.label] = builder.finish(distribution)
         self.seconds = self._seconds + time.perf_counter() - began
         return {
@@ -95,6 +107,7 @@ class Reader:
                 self.skipped,
                 self.seconds,
                 self._settings.subpixel,
+                self.coverage[selection],
             )
             for selection, builder in self._builders.items()
             for key, templates in builder.templates.items()
@@ -171,7 +184,7 @@ class Reader:
                 )
                 for s in selections
             }
-        self._builders = builders
+        self._builders, self.coverage = builders, {s: Coverage() for s in selections}
 
     def _check_memory(
         self, data: Any, detectors: Sequence[str] | None, selections: list[Selection]
@@ -195,8 +208,10 @@ class Reader:
             self._refuse_new_values(ob, local)
         for selection, builder in self._builders.items():
             with self._catching():
+                self.coverage[selection].detectors.update(map(str, ob.local_detectors))
                 if chosen := selection.of(ob, local):
-                    streams = Streams(ob, chosen, self._settings, as_stored)
+                    streams = Streams(ob, chosen, self._settings, as_stored, selection.interval)
+                    self.coverage[selection].add(streams.shared[self._settings.times], chosen)
                     if self._error is None and streams.detectors:
                         if not whole and is_mixed(streams):
                             streams.detach()
@@ -205,6 +220,18 @@ class Reader:
             self._add_waiting(ob)
         else:
             self._deferred[id(ob)] = ob
+        if whole and self._job.distribution.is_missing(data):
+            self._mark_unmapped(ob, local)
+
+    def _mark_unmapped(self, ob: Any, local: list[str]) -> None:
+        """A distribution that is left in the data must serve TOAST's operators on any detector."""
+        settings = replace(self._settings, signals=[], det_flags=None, extensions=())
+        mapped = {det for selection in self._builders for det in selection.of(ob, local)}
+        mask = getattr(settings.pointing.beams[0].pixels.detector_pointing, "det_mask", 0)
+        if others := [det for det in ob.select_local_detectors(None, mask) if det not in mapped]:
+            with suppress(ValueError):  # faults in what was left out are not this map's
+                if (streams := Streams(ob, others, settings)).detectors:
+                    mark_submaps(streams, self._touched)
 
     def _refuse_repeats(self, data: Any, ob: Any, detectors: list[str]) -> None:
         namesakes = {id(other) for other in data.obs if other is not ob and other.name == ob.name}
@@ -244,8 +271,9 @@ class Reader:
         if ranks.total(comm, builder.survey.n_good) == 0:
             split = f" in split {selection.label!r}" if selection.label else ""
             split += f", with {len(self.skipped)} observations unreadable" if self.skipped else ""
-            raise ValueError(
+            raise NoGoodSample(
                 f"{self._name!r} found no good sample{split}. Check the choice of detectors, the "
                 "flag masks, the view, the mask, the noise model's weights, and that a WCS covers "
-                "the scan."
+                "the scan.",
+                selection.label,
             )

@@ -6,7 +6,11 @@ from typing import Any
 from toast.utils import Logger
 
 from ..files.checkpoints import Checkpoint
+from ..observations.survey.prepared import TemplateSet
 from ..solve.report import Report
+from ..system.masked import whole_binned_sky
+from .findings import unsolved_report
+from .products import Products
 from .progress import warn
 from .rounds import Learned
 from .settings import JobSettings
@@ -18,6 +22,7 @@ class Results:
 
     def __init__(self, data: Any, settings: JobSettings) -> None:
         self._data, self._output = data, settings.output
+        self._settings, self._threshold = settings, settings.solving.map_rcond_threshold
         self._reports: dict[str, Report] = {}
         self._finished: list[Checkpoint] = []
         self._failure: OSError | None = None
@@ -26,6 +31,7 @@ class Results:
         return self
 
     def add(self, solution: Solution, report: Report, learned: Learned | None) -> None:
+        """Into the data."""
         data, name, began = self._data, solution.name, time.perf_counter()
         products = solution.products.all(
             solution.sky(), solution.given.templates, self._output.extras
@@ -33,19 +39,45 @@ class Results:
         if learned is not None:
             products["bright"] = solution.products.mask(learned.bright)
         report.timings["products"] = time.perf_counter() - began
-        for suffix, product in (products | {"report": report}).items():
-            data[f"{name}_{suffix}"] = product
+        self._leave(name, products | {"report": report})
         for extension in solution.given.prepared.settings.extensions:
             extension.finish(data, name, solution.problem.system, solution.state)
-        self._reports[name] = report
-        Logger.get().info_rank(f"{name}: {report}", comm=data.comm.comm_world)
+
+    def write(self, solution: Solution, binned: tuple[TemplateSet, TemplateSet] | None) -> None:
+        """`binned` is the signal and the cleaned under a final binning, for other products."""
+        name, given = solution.name, solution.given
+        if binned is not None:
+            given, cleaned = binned
+            sky = whole_binned_sky(given.prepared.system, cleaned.templates)
+            products = Products(given.prepared, self._threshold)
+            self._leave(name, products.all(sky, given.templates, self._output.extras))
+        written = self._write(name, given)
+        if written and solution.checkpoint is not None and self._reports[name].converged:
+            self._finished.append(solution.checkpoint)
+
+    def add_unsolved(self, name: str, given: TemplateSet) -> None:
+        """All but the map, into the data and onto the disk."""
+        products = Products(given.prepared, self._threshold)
+        for stale in (f"{name}_map", f"{name}_noiseweighted_map"):
+            if stale in self._data:
+                del self._data[stale]
+        made = products.all(None, given.templates, self._output.extras)
+        self._leave(name, made | {"report": unsolved_report(given, self._settings)})
+        self._write(name, given)
+
+    def _leave(self, name: str, products: dict[str, Any]) -> None:
+        for suffix, product in products.items():
+            self._data[f"{name}_{suffix}"] = product
+
+    def _write(self, name: str, given: TemplateSet) -> bool:
+        report = self._reports[name] = self._data[f"{name}_report"]
+        Logger.get().info_rank(f"{name}: {report}", comm=self._data.comm.comm_world)
         try:
-            self._output.write(data, name)
+            self._output.write(self._data, name, given.coverage.header())
         except OSError as error:
             self._failure = self._failure or error
-        else:
-            if solution.checkpoint is not None and report.converged:
-                self._finished.append(solution.checkpoint)
+            return False
+        return True
 
     def __exit__(self, error: type | None, *_: object) -> None:
         if error is not None:

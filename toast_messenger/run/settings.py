@@ -8,6 +8,7 @@ from typing import Any
 
 from .. import ranks
 from ..files.output import Output
+from ..observations.distribution import SharedDistribution
 from ..observations.settings import ReadSettings, Selection
 from ..solve import plan
 
@@ -20,14 +21,18 @@ class Splits:
     observations: Mapping[str, str] = field(default_factory=dict)
     detectors: Mapping[str, str] = field(default_factory=dict)
     focalplane_key: str | None = None
+    intervals: Mapping[str, str] = field(default_factory=dict)
+    only: Selection | None = None
+    """One selection of other splits, in place of all the above."""
 
     @property
     def is_whole(self) -> bool:
-        return not (self.observations or self.detectors or self.focalplane_key)
+        parts = (self.observations, self.detectors, self.focalplane_key, self.intervals, self.only)
+        return not any(parts)
 
     def named(self) -> list[Selection]:
         """The selections that are known without the data."""
-        found = [Selection(detectors=(self.pattern,))]
+        found = [self.only or Selection(detectors=(self.pattern,))]
         if pairs := self.observations.items():
             found = [_part(old, label, observations=rule) for old in found for label, rule in pairs]
         if pairs := self.detectors.items():
@@ -36,6 +41,8 @@ class Splits:
                 for old in found
                 for label, rule in pairs
             ]
+        if pairs := self.intervals.items():
+            found = [_part(old, label, interval=key) for old in found for label, key in pairs]
         return found
 
     def of(self, data: Any, det_mask: int) -> list[Selection]:
@@ -71,6 +78,22 @@ class Learning:
     noise_rounds: int | None = None
     find_bright: bool = True
     cut_glitches: bool = True
+    det_data: str | None = None
+    """For Monte Carlo: learn from this signal once, and map every other with the same weights."""
+
+
+@dataclass(frozen=True)
+class Cleaning:
+    save: bool = True
+    overwrite: bool = False
+
+
+@dataclass(frozen=True)
+class FinalBinning:
+    """Other pixels or flags for the products than for the solve."""
+
+    read: ReadSettings
+    distribution: SharedDistribution = SharedDistribution()
 
 
 @dataclass(frozen=True)
@@ -99,6 +122,17 @@ class JobSettings:
     template_files: tuple[Path, ...] = ()
     template_file: Path | None = None
     """Where the templates are going to be saved."""
+    distribution: SharedDistribution = SharedDistribution()
+    solves: bool = True
+    """False for the hits, the covariance and the binned map alone."""
+    cleaning: Cleaning | None = None
+    """It needs a `CleanedSignal` among the extensions."""
+    final: FinalBinning | None = None
+    """It needs `cleaning`."""
+
+    @property
+    def reads_again(self) -> bool:
+        return self.learning is not None or self.final is not None
 
     def map_name(self, label: str, det_data: str) -> str:
         extra = self.read is not None and det_data in self.read.signals[1:]

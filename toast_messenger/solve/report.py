@@ -6,6 +6,7 @@ from dataclasses import asdict, dataclass, field
 from typing import Any
 
 FORMAT_VERSION = 2
+UNSOLVED = "unsolved"
 
 
 @dataclass
@@ -15,7 +16,8 @@ class Report:
     converged: bool
     """Whether `error` reached `tolerance`."""
     outcome: str
-    """converged, iter_max, stagnated, diverged, stopped, or blank if no pixel could be mapped."""
+    """converged, iter_max, stagnated, diverged, stopped, blank if no pixel could be mapped, or
+    unsolved if no map was asked for."""
     solver: str
     """As the trait."""
     preconditioner: str
@@ -76,6 +78,8 @@ class Report:
         return json.dumps(_finite(content), indent=1, allow_nan=False)
 
     def __str__(self) -> str:
+        if self.outcome == UNSOLVED:
+            return f"binned {self.good_samples} samples, and did not solve: no map was asked for"
         verdict = "converged" if self.converged else f"NOT converged ({self.outcome})"
         pairs = zip(
             *(self.transfer.get(key, []) for key in ("kept", "wavelength_arcmin")), strict=True

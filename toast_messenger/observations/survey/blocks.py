@@ -111,6 +111,14 @@ def make_pointing(
     return builder.finish(source.split), kept, masks[: len(kept)], masked
 
 
+def mark_submaps(streams: Streams, touched: np.ndarray) -> None:
+    """Those that the streams point at, for detectors that go into no block."""
+    source, data = streams.settings.pointing, private_data(streams)
+    for det in streams.detectors:
+        for pixels, _ in next(source.expand(data, [det])):
+            _mark_submaps(pixels, source.geometry.submap_size, touched)
+
+
 def _uncut(streams: Streams, tally: Tally) -> list[str]:
     if not streams.detectors or not streams.shared_good.any():
         return []

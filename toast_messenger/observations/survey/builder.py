@@ -169,7 +169,7 @@ class SurveyBuilder:
     def _prepare(self, distribution: Any) -> PreparedSurvey:
         comm, survey, source = self._comm.comm_world, self.survey, self._settings.pointing
         pixels, nnz = survey.index.pixels, source.nnz
-        owners = distribution.submap_owners[pixels // source.geometry.submap_size]
+        owners = distribution.submap_owners[pixels // distribution.n_pix_submap]
         with ranks.together(comm):
             held = distribution.n_local_submap * distribution.n_pix_submap
             needed = 8 * (pixels.size * nnz * 16 + held * (3 * nnz + nnz * (nnz + 1) + 2))

@@ -10,6 +10,7 @@ from ...precondition.preconditioner import Preconditioner
 from ...system.system import System
 from ...system.templates import Templates
 from ...system.transfer import WAVELENGTHS, Response
+from ..coverage import Coverage
 from ..settings import ReadSettings
 
 
@@ -59,6 +60,7 @@ class TemplateSet:
     seconds: float = 0.0
     subpixel: str = "nearest"
     """As the trait was when they were built."""
+    coverage: Coverage = field(default_factory=Coverage)
 
     def under(self, subpixel: str) -> "TemplateSet":
         """For "nearest" or "slope" pointing. Collective."""

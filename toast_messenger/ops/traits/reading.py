@@ -12,7 +12,7 @@ from ...observations.settings import Extension, ReadSettings
 from .kinds import Choice, Count, DetectorMask, StrictOperator
 
 FLAG_TRAITS = ("det_mask", "det_flags", "det_flag_mask", "shared_flags", "shared_flag_mask")
-_FROM_BINNING = ("pixel_pointing", "stokes_weights", "noise_model", "det_data_units", *FLAG_TRAITS)
+FROM_BINNING = ("pixel_pointing", "stokes_weights", "noise_model", "det_data_units", *FLAG_TRAITS)
 _AS_NAMED = ("subpixel", "gains", "times", "tau", "tau_key", "floor_spectrum", *FLAG_TRAITS)
 
 
@@ -112,7 +112,7 @@ def in_force(op: Any, name: str) -> Any:
     """A trait's value; or that of `binning`, if the trait is at its default."""
     value, default = getattr(op, name), op.trait_defaults(name)
     at_default = value is None if default is None else value == default
-    if op.binning is not None and name in _FROM_BINNING and at_default:
+    if op.binning is not None and name in FROM_BINNING and at_default:
         return getattr(op.binning, name, value)
     return value
 
@@ -120,10 +120,6 @@ def in_force(op: Any, name: str) -> Any:
 def read_settings(
     op: Any, signals: list[str], extensions: list[Extension], noise_model: str | None = None
 ) -> ReadSettings:
-    if getattr(op.binning, "pre_process", None) is not None:
-        raise ValueError(
-            f"{op.name!r} does not run binning.pre_process. Apply it first, and unset it."
-        )
     if op.composite is not None and (op.subpixel == "slope" or op.mask is not None):
         raise ValueError(
             f'{op.name!r}: subpixel="slope" and mask are for a single beam. Unset them, '
@@ -140,6 +136,7 @@ def read_settings(
         scratch_dir=op.scratch_dir,
         skip_unreadable=op.unreadable == "skip",
         extensions=tuple(extensions),
+        pre_process=getattr(op.binning, "pre_process", None),
         **{name: in_force(op, name) for name in _AS_NAMED},
     )
 
@@ -171,6 +168,10 @@ def requirements(read: ReadSettings | None, learns_noise: bool = False) -> dict[
         "intervals": source.views,
         "global": [read.mask_key],
     }
+    if read.pre_process is not None:
+        made, wanted = read.pre_process.provides(), read.pre_process.requires()
+        for kind, keys in needs.items():
+            needs[kind] = [key for key in keys if key not in made[kind]] + list(wanted[kind])
     return {kind: sorted({key for key in keys if key}) for kind, keys in needs.items()}
 
 

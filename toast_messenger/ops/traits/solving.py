@@ -83,12 +83,14 @@ def output(op: Any, bright: bool = False) -> Output:
     written = [end for end in (*_PRODUCTS, *_OPTIONAL, "report") if getattr(op, f"write_{end}")]
     written += ["bright"] if bright and op.write_map else []
     formats = op.write_hdf5, op.write_hdf5_serial, op.write_float64
+    kept = _OPTIONAL if getattr(op, "keep_final_products", False) else written
     return Output(
         op.output_dir,
         tuple(written),
-        frozenset(_OPTIONAL).intersection(written),
+        frozenset(_OPTIONAL).intersection(kept),
         *formats,
         op.mc_index,
+        op.mc_root if getattr(op, "mc_mode", False) else None,
     )
 
 

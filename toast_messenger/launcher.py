@@ -1,0 +1,99 @@
+"""toast_messenger_run: run a TOAST script, unedited, with this mapmaker in place of TOAST's."""
+
+import argparse
+import ast
+import runpy
+import shutil
+import sys
+import sysconfig
+from collections.abc import Sequence
+from contextlib import ExitStack
+from pathlib import Path
+from typing import Any
+
+import toast
+from toast.config import utils as config_utils
+from toast.utils import Logger, import_from_name
+
+from .ops.script_mapmaker import ScriptMapMaker
+
+_TOAST_MAPMAKER = toast.ops.MapMaker
+_MERGE_CONFIG = config_utils.merge_config
+
+
+def replace_toast_mapmaker() -> ExitStack:
+    """From now on `toast.ops.MapMaker` is `ScriptMapMaker`, also to configs and to sotodlib.
+
+    Call it before any mapmaker is built, and before `from toast.ops import MapMaker`. To undo it,
+    use the result in a `with` statement, or call its `close()`.
+    """
+    undo = ExitStack()
+    swaps = [
+        ("MapMaker", _TOAST_MAPMAKER, ScriptMapMaker),
+        ("merge_config", _MERGE_CONFIG, _merge_config),
+    ]
+    for name, module in list(sys.modules.items()):
+        for key, old, new in swaps if name.partition(".")[0] in ("toast", "sotodlib") else []:
+            if getattr(module, "__dict__", {}).get(key) is old:
+                setattr(module, key, new)
+                undo.callback(setattr, module, key, old)
+    return undo
+
+
+def _merge_config(loaded: dict[str, Any], original: dict[str, Any]) -> None:
+    """TOAST keeps the class of an operator that it has already, whichever a config names."""
+    for name, entry in loaded.get("operators", {}).items():
+        asked, built = entry.get("class", ""), original.get("operators", {}).get(name, {})
+        if not (asked.startswith(f"{__package__}.") and "class" in built):
+            continue
+        wanted, found = import_from_name(asked), import_from_name(built["class"])
+        if not (issubclass(found, wanted) or found.__module__.startswith(f"{__package__}.")):
+            raise ValueError(
+                f"The config asks for a {wanted.__name__} as {name!r}, but {name!r} is a "
+                f"{found.__name__} already, and TOAST would run that. Only toast.ops.MapMaker is "
+                "replaced: use the name that the script gives to it, usually 'mapmaker'."
+            )
+    _MERGE_CONFIG(loaded, original)
+
+
+def _find(script: str) -> Path:
+    """A file; or a command, first among those installed beside this package."""
+    scripts = sysconfig.get_path("scripts")
+    found = script if Path(script).is_file() else shutil.which(script, path=scripts)
+    if (found := found or shutil.which(script)) is None:
+        raise ValueError(f"{script!r} is no file, and no command in {scripts} or on the PATH")
+    try:
+        ast.parse(Path(found).read_bytes())
+    except (SyntaxError, ValueError) as error:
+        raise ValueError(
+            f"{found} is no Python script ({error}). Put mpiexec first, and leave out python"
+        ) from None
+    return Path(found)
+
+
+def main(argv: Sequence[str] | None = None) -> int:
+    """The script's own exit status passes through."""
+    example = "Example: mpiexec -n 4 toast_messenger_run toast_so_sim --mapmaker.estimate_noise ..."
+    parser = argparse.ArgumentParser("toast_messenger_run", description=__doc__, epilog=example)
+    parser.add_argument("script", help="a command such as toast_so_sim, or a Python file")
+    parser.add_argument("arguments", nargs=argparse.REMAINDER, help="passed on to the script")
+    args = parser.parse_args(argv)
+    try:
+        path = _find(args.script)
+    except (ValueError, OSError) as error:
+        parser.error(str(error))
+    log, world, runs = Logger.get(), toast.mpi.get_world()[0], ScriptMapMaker.runs
+    log.info_rank(f"Running {path} with toast_messenger in place of toast.ops.MapMaker", comm=world)
+    with replace_toast_mapmaker() as undo:
+        undo.callback(setattr, sys, "argv", sys.argv)
+        undo.callback(setattr, sys, "path", sys.path)
+        sys.argv = [str(path), *args.arguments]
+        sys.path = [str(path.resolve().parent), *sys.path]
+        try:
+            runpy.run_path(str(path), run_name="__main__")
+        except SystemExit as end:
+            if end.code:
+                raise
+    if ScriptMapMaker.runs == runs and (world is None or world.rank == 0):
+        log.info(f"{path.name} ran no toast.ops.MapMaker, so nothing was replaced")
+    return 0
