@@ -8,6 +8,8 @@ from toast_messenger.observations.pointing import shortcuts
 from toast_messenger.observations.pointing.geometry import Geometry
 from workflows import workloads
 
+QUICK = ("CAR", "CEA", "MER", "SFL", "TAN", "ZEA")
+
 
 @pytest.fixture(scope="module")
 def survey():
@@ -80,8 +82,8 @@ def test_toast_decides_a_sample_on_a_pixels_edge(data, monkeypatch):
     [
         ("CAR", (0, 0), True),
         ("CAR", (350, 0), True),
-        ("CAR", (5, 9), False),
-        ("TAN", (0, 0), False),
+        *((name, at, True) for name in QUICK for at in [(5, 9), (357, -6)]),
+        ("AIT", (0, 0), False),
     ],
 )
 def test_flat_pixels_are_astropys(projection, centre, quick):
@@ -99,5 +101,5 @@ def test_flat_pixels_are_astropys(projection, centre, quick):
         lon, lat, _ = np.degrees(qa.to_lonlat_angles(some))
         return geometry.flat_pixels(*wcs.wcs_world2pix(lon, lat, 0))
 
-    np.testing.assert_array_equal(shortcuts.car_pixels(quats, geometry, general), general(quats))
-    assert (asked[0] < len(quats)) == quick
+    np.testing.assert_array_equal(geometry.projection.pixels(quats, general), general(quats))
+    assert (max(asked[:-1]) < len(quats)) == quick

@@ -38,6 +38,24 @@ def direction(quats: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     return np.arctan2(y, x, out=x), z
 
 
+def line_of_sight(quats: np.ndarray, rotation: np.ndarray) -> np.ndarray:
+    """(3, sample): unit vectors, times a rotation matrix; valid until this thread's next call."""
+    vectors = scratch("direction", (3, len(quats)))
+    _line_of_sight(quats, *vectors)
+    _rotate(rotation, *vectors)
+    return vectors
+
+
+@njit(cache=True, nogil=True, fastmath={"contract"})
+def _rotate(matrix: np.ndarray, x: np.ndarray, y: np.ndarray, z: np.ndarray) -> None:
+    (xx, xy, xz), (yx, yy, yz), (zx, zy, zz) = matrix[0], matrix[1], matrix[2]
+    for i in range(x.size):
+        a, b, c = x[i], y[i], z[i]
+        x[i] = xx * a + xy * b + xz * c
+        y[i] = yx * a + yy * b + yz * c
+        z[i] = zx * a + zy * b + zz * c
+
+
 @njit(cache=True, nogil=True)
 def _line_of_sight(quats: np.ndarray, x: np.ndarray, y: np.ndarray, z: np.ndarray) -> None:
     for i in range(len(quats)):

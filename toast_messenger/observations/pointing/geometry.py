@@ -14,6 +14,7 @@ from toast.pixels import PixelDistribution
 
 from ... import ranks
 from ...pointing.lattice import GridLattice, HealpixLattice, Lattice
+from .projections import Projection
 
 OFF_MAP = -2
 """The pixel of a sample that falls outside a WCS map. TOAST's −1 marks invalid pointing."""
@@ -72,6 +73,10 @@ class Geometry:
         if self.nside is None:
             return GridLattice(self.wcs, self.shape)
         return HealpixLattice(self.nside, self.nest)
+
+    @cached_property
+    def projection(self) -> Projection:
+        return Projection(self.wcs, self.shape)
 
     def describe(self) -> str:
         """JSON that is equal for equal pixelisations."""

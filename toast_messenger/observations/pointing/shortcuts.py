@@ -15,7 +15,6 @@ from astropy import units as u
 
 from ...pointing import angles
 from ..spans import in_spans, spans_of
-from .geometry import Geometry
 
 
 class Shortcut:
@@ -56,26 +55,6 @@ class Shortcut:
         limit = 0 if ours.dtype.kind == "i" else 1e-6 * np.abs(ours[np.argmax(valid)]).max()
         if not np.abs(difference).max() <= limit:
             self._quick = None
-
-
-def car_pixels(
-    quats: np.ndarray, geometry: Geometry, general: Callable[[np.ndarray], np.ndarray]
-) -> np.ndarray:
-    """WCS pixels. `general` finds them from quaternions, for any projection and doubtful sample."""
-    wcs = geometry.wcs
-    scales = np.radians(wcs.pixel_scale_matrix)
-    plain = not (wcs.has_distortion or wcs.wcs.get_pv() or scales[0, 1] or scales[1, 0])
-    upright = (wcs.wcs.lng, wcs.wcs.crval[1], wcs.wcs.lonpole, wcs.wcs.latpole) == (0, 0, 0, 90)
-    if not (plain and upright and wcs.wcs.ctype[0].endswith("-CAR")):
-        return general(quats)
-    axes = np.column_stack([np.radians(wcs.wcs.crval), wcs.wcs.crpix - 1, 1 / scales.diagonal()])
-    (lon, z), pixels = angles.direction(quats), np.empty(len(quats), np.int64)
-    with np.errstate(invalid="ignore"):
-        angles.grid_pixels(lon, np.arcsin(z, out=z), axes, geometry.shape, pixels)
-    doubtful = np.flatnonzero(pixels < 0)
-    if doubtful.size:  # TOAST treats a single quaternion differently, hence one more
-        pixels[doubtful] = general(quats[np.append(doubtful, 0)])[:-1]
-    return pixels
 
 
 def _quick_form(op: Any) -> Callable[[Any, Any, str], np.ndarray | None] | None:

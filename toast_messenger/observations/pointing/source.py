@@ -20,7 +20,7 @@ from .columns import column_names
 from .demod_weights import demod_weights
 from .geometry import Geometry
 from .hwp_weights import PairDifferences, check_mueller
-from .shortcuts import Shortcut, car_pixels
+from .shortcuts import Shortcut
 
 
 class PointingSource:
@@ -30,6 +30,8 @@ class PointingSource:
     split: np.ndarray | None = None
     """T_c / T, if the user chose it."""
     regularization = 0.0
+    low_passed = False
+    """Whether a filter has smoothed away any steps between pixels, even a simulated sky's."""
     pairs: PairDifferences | None = None
     """What makes the streams, if they are differences of detectors."""
     geometry: Geometry
@@ -40,6 +42,7 @@ class PointingSource:
         self.mode: str = beams[0].mode
         self.columns, self.pairs = beams[0].columns, beams[0].pairs
         self.nnz = len(self.columns)
+        self.low_passed = isinstance(beams[0].weights, StokesWeightsDemod)
         self.operators = [op for beam in beams for op in beam.copies.values()]
         names = [getattr(op, trait) for op in self.operators for trait in op.trait_names()]
         needs = [op.requires() for op in self.operators]
@@ -152,7 +155,7 @@ class Beam:
             lon, lat = self.wcs_lonlat(data, some)
             return geometry.flat_pixels(*geometry.wcs.wcs_world2pix(lon, lat, 0))
 
-        pixels = car_pixels(quats, geometry, general) if self.is_fixed else general(quats)
+        pixels = geometry.projection.pixels(quats, general) if self.is_fixed else general(quats)
         pixels[self.invalid(data)] = -1
         return pixels
 
