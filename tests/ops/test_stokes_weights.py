@@ -89,6 +89,23 @@ def test_bad_hwp_weights_name_the_remedy():
         sim.map()
 
 
+def test_a_low_pass_filter_does_not_stripe_the_map():
+    sim = sims.ground(n_pix=2, mode="I", nside=128, knee=1.0, seconds=150)
+    sim.pixels.detector_pointing.shared_flag_mask = 0
+    sky = 1e-3 * np.sin(25 * np.sum(healpy.pix2vec(128, np.arange(12 * 128**2), nest=True), axis=0))
+    for ob in sim.data.obs:
+        ob.shared.create_column("hwp_angle", (ob.n_local_samples,))
+        ob.shared["hwp_angle"].set(2 * np.pi * (0.7 * np.arange(ob.n_local_samples) / 10 % 1.0))
+    for ob, det, pixels, _, _ in list(sim.streams()):
+        ob.detdata["signal"][det] = sky[pixels]
+    sim.weights.hwp_angle = "hwp_angle"
+    data = toast.ops.Demodulate(stokes_weights=sim.weights, nskip=2, mode="I").apply(sim.data)
+    demodulated = sims.Sim(data, sim.pixels, toast.ops.StokesWeightsDemod(mode="I"))
+    maps = [demodulated.map(subpixel=kind)[:, 0] for kind in ("auto", "nearest")]
+    by_default, nearest = ((found - sky)[found != 0].std() / sky.std() for found in maps)
+    assert by_default < 0.1 < nearest
+
+
 @pytest.mark.parametrize(
     ("mode", "native"), [("IQU", "same"), ("IQU", "azel"), ("QU", "azel"), ("IQU", None)]
 )

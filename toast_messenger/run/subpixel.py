@@ -28,7 +28,8 @@ def choose(
             )
         return "nearest", None
     if wanted != "auto" or not any(given.prepared.learned for given in sets):
-        return "slope" if wanted == "slope" else "nearest", None
+        smooth = wanted == "auto" and sets[0].prepared.settings.pointing.low_passed
+        return "slope" if wanted == "slope" or smooth else "nearest", None
     if sets[0].prepared.chosen is not None:
         return sets[0].prepared.chosen, None
     primary = [given for given in sets if given.det_data == sets[0].det_data]

@@ -53,8 +53,8 @@ class ReadTraits(FlagTraits):
         "slope",
         "nearest",
         help="The sky within a pixel: 'nearest' for constant, 'slope' for a plane. 'auto' is "
-        "nearest with a given noise model, and slope with one that EstimateNoise learned unless "
-        "the data were scanned from these very pixels",
+        "nearest with a given noise model (slope for demodulated data), and slope with one that "
+        "EstimateNoise learned unless the data were scanned from these very pixels",
     )
     gains = Choice(
         "none",
