@@ -180,13 +180,13 @@ def _warnings(
             <= report.chi2_per_dof
             <= math.exp(limit)
         ):
-            remedy = (
-                "Look"
-                if prepared.learned
-                else "If the model lacks some of the noise, such as the atmosphere, set "
-                "estimate_noise=True (--mapmaker.estimate_noise in a script). Else check the "
-                "model and its units, and look"
-            )
+            remedy = "Check the model and its units, and look"
+            if report.chi2_per_dof > 1.0 and not prepared.learned:
+                remedy = (
+                    "If the model lacks some of the noise, such as the atmosphere, set "
+                    "estimate_noise=True (--mapmaker.estimate_noise in a script). Otherwise "
+                    "check the model and its units, and look"
+                )
             yield (
                 f"χ² per degree of freedom is {report.chi2_per_dof:.3g}, so the noise model or the "
                 f"pointing does not fit the data. {remedy} for "
