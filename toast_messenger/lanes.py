@@ -1,7 +1,7 @@
 """Vectors of float64 for numba kernels whose loops are too short or too tangled to vectorise.
 
-LLVM lowers them to whatever the processor has. Nothing is checked: the last axis of an array
-must be contiguous, and the caller keeps within its bounds.
+LLVM lowers them to whatever the processor has. Arrays must be C-contiguous and are indexed as if
+flat. The caller keeps within their bounds.
 """
 
 import operator
@@ -33,6 +33,10 @@ _LANES = _Lanes()
 class _Model(models.PrimitiveModel):
     def __init__(self, manager: Any, kind: Any) -> None:
         super().__init__(manager, kind, _VECTOR)
+
+
+def _suits(array: Any) -> bool:
+    return array.layout == "C" and array.dtype in (types.float32, types.float64)
 
 
 def _repeated(builder: Any, value: Any) -> Any:
@@ -74,26 +78,28 @@ def load(_: Any, array: Any, index: Any, count: Any) -> Any:
         lanes = _masked(builder, "load", item, zeros, used)
         return lanes if lanes.type == _VECTOR else builder.fpext(lanes, _VECTOR)
 
-    if array.dtype in (types.float32, types.float64):
+    if _suits(array):
         return _LANES(array, types.int64, types.int64), code
     return None
 
 
 @intrinsic
 def store(_: Any, array: Any, index: Any, count: Any, lanes: Any) -> Any:
-    """The reverse of `load`, for float64."""
+    """The reverse of `load`."""
 
     def code(context: Any, builder: Any, signature: Any, args: Any) -> None:
         item, used = _place(context, builder, array, args)
+        kind = ir.VectorType(context.get_value_type(array.dtype), WIDTH)
+        lanes = args[3] if kind == _VECTOR else builder.fptrunc(args[3], kind)
         # Some processors take many cycles over a masked store, even if all its lanes are used.
         enough = builder.icmp_signed(">=", args[2], args[2].type(WIDTH))
         with builder.if_else(enough) as (full, few):
             with full:
-                builder.store(args[3], builder.bitcast(item, _VECTOR.as_pointer()), align=8)
+                builder.store(lanes, builder.bitcast(item, kind.as_pointer()), align=4)
             with few:
-                _masked(builder, "store", item, args[3], used)
+                _masked(builder, "store", item, lanes, used)
 
-    if array.dtype == types.float64:
+    if _suits(array):
         return types.void(array, types.int64, types.int64, _LANES), code
     return None
 

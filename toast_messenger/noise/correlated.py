@@ -7,12 +7,14 @@ from typing import TypeVar
 
 import ducc0
 import numpy as np
+from numba import njit
 from scipy import sparse
 
 from .. import ranks
 from ..threads import in_parts
 from .fourier import FourierWeight
-from .gaps.shared_bridge import SharedBridge, straight_bridge
+from .gaps.bridge import build_bridges
+from .gaps.shared_bridge import SharedBridge, gentle
 from .spectrum import Spectrum
 from .weight import Weight
 from .woodbury import Covariance, Woodbury, summed
@@ -143,25 +145,19 @@ class Cluster:
         modes = np.minimum(modes, _STRONGEST / reach)
         self.peak = float(np.max(reach.T @ modes))
         self.edges = edges = _bin_edges([*private, *(1.0 + reach * modes)], n_fft, comm)
-        private, modes = (
-            np.add.reduceat(spectra, edges[:-1], axis=1, dtype=float) / np.diff(edges)
-            for spectra in (private, modes)
-        )
+        private, modes = _bin_means(private, edges), _bin_means(modes, edges)
         self.noise = Covariance(private * self._tau[:, None], coupling, modes)
         bridges = [own.bridges[s] for s in rows]
         self.gaps = SharedBridge(bridges, good[rows], self.noise, edges, n_fft, comm)
+        for i, s in enumerate(rows):
+            own.bridges[s] = self.gaps.private[i]  # views, in place of a second copy
         self._inverses = {1.0: Woodbury(self.noise, edges, comm)}
 
     def straightened(self, own: FourierWeight) -> "Cluster":
         good = np.array([own.good(s) for s in self.rows], bool).reshape(-1, own.n_sample)
-        private = [
-            straight_bridge(mask, own.spectrum[s] * (own.tau[s] / own.white[s]), own.n_fft)
-            for s, mask in zip(self.rows, good, strict=True)
-        ]
-        other = copy.copy(self)
-        other.gaps = SharedBridge(
-            private, good, self.noise, self.edges, own.n_fft, self.comm, straight_bridge
-        )
+        spectra = (gentle(own.spectrum[s] * (own.tau[s] / own.white[s])) for s in self.rows)
+        private, other = build_bridges(good, spectra, own.n_fft), copy.copy(self)
+        other.gaps = SharedBridge(private, good, self.noise, self.edges, own.n_fft, self.comm, True)
         return other
 
     def inverse(self, lam: float) -> Woodbury:
@@ -203,6 +199,24 @@ def _connected(
 def _bin_edges(spectra: Sequence[np.ndarray], n_fft: int, comm: ranks.Comm) -> np.ndarray:
     change = np.zeros(n_fft // 2)
     for spectrum in spectra:
-        np.maximum(change, np.abs(np.diff(np.log(spectrum))), out=change)
+        _raise_to_steps(change, np.log(spectrum))
     level = np.floor(np.cumsum(np.max(ranks.everyone(comm, change), axis=0)) / _STEP)
     return np.r_[0, 1 + np.flatnonzero(np.diff(level, prepend=0.0)), change.size + 1]
+
+
+@njit(cache=True, nogil=True)
+def _raise_to_steps(change: np.ndarray, values: np.ndarray) -> None:
+    for k in range(change.size):
+        change[k] = max(change[k], abs(values[k + 1] - values[k]))
+
+
+@njit(cache=True, nogil=True, fastmath={"reassoc"})
+def _bin_means(spectra: np.ndarray, edges: np.ndarray) -> np.ndarray:
+    means = np.empty((len(spectra), edges.size - 1))
+    for s in range(len(spectra)):
+        for b in range(edges.size - 1):
+            total = 0.0
+            for k in range(edges[b], edges[b + 1]):
+                total += spectra[s, np.uint64(k)]
+            means[s, b] = total / (edges[b + 1] - edges[b])
+    return means

@@ -9,12 +9,9 @@ import numpy as np
 from numba import njit
 
 from ..threads import scratch
-from .gaps.bridge import Bridge, padded_length, straightened
+from .gaps.bridge import BATCH, Bridge, build_bridges, padded_length, straightened
 from .spectrum import Spectrum
 from .weight import Weight
-
-_BATCH = 4
-"""ducc0 transforms this many float64 streams in the lanes of one vector."""
 
 
 class FourierWeight(Weight):
@@ -31,12 +28,14 @@ class FourierWeight(Weight):
         self.white = np.maximum([spectrum.white for spectrum in spectra], self.tau)
         least = np.maximum(own, self.tau) / self.white
         self.spectrum = np.empty((len(spectra), self.n_fft // 2 + 1), np.float32)
-        self.bridges = []
-        for s, spectrum in enumerate(spectra):
-            ratio = np.clip(spectrum.modes(self.n_fft) / self.white[s], least[s], 1e24 * least[s])
-            self.spectrum[s] = ratio * (self.white[s] / self.tau[s])
-            # The knee is taken against the least N: below a roll-off, single samples predict a gap.
-            self.bridges.append(Bridge.build(good[s], ratio / least[s], self.n_fft))
+
+        def ratios() -> Iterator[np.ndarray]:
+            for s, spectrum in enumerate(spectra):
+                modes, white = spectrum.modes(self.n_fft), self.white[s]
+                _normalise(modes, white, least[s], white / self.tau[s], self.spectrum[s])
+                yield modes
+
+        self.bridges = build_bridges(good, ratios(), self.n_fft)
         self.peak = float(self.spectrum.max(initial=1.0))
 
     def cooled(self) -> Weight:
@@ -57,8 +56,8 @@ class FourierWeight(Weight):
         return other
 
     def batches(self, rows: slice) -> Iterator[slice]:
-        for start in range(rows.start, rows.stop, _BATCH):
-            yield slice(start, min(start + _BATCH, rows.stop))
+        for start in range(rows.start, rows.stop, BATCH):
+            yield slice(start, min(start + BATCH, rows.stop))
 
     def good(self, s: int) -> np.ndarray:
         return self.bridges[s].good(self.n_fft)[: self.n_sample]
@@ -89,6 +88,19 @@ class FourierWeight(Weight):
 
     def step_weight(self, s: int) -> np.ndarray:
         return self.bridges[s].bound(self.n_fft)[: self.n_sample] / self.tau[s]
+
+
+@njit(cache=True, nogil=True, error_model="numpy")
+def _normalise(
+    modes: np.ndarray, white: float, least: float, scale: float, out: np.ndarray
+) -> None:
+    """out = N/τ, and modes ← N over its least value.
+
+    A bridge takes its knee against that: below a roll-off, single samples predict a gap.
+    """
+    for k in range(modes.size):
+        ratio = min(max(modes[k] / white, least), 1e24 * least)
+        out[k], modes[k] = ratio * scale, ratio / least
 
 
 @njit(cache=True, nogil=True, error_model="numpy")

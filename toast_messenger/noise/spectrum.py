@@ -5,11 +5,17 @@ from dataclasses import dataclass
 from functools import cached_property, lru_cache
 
 import numpy as np
+from numba import njit
 
 _BANDS = 20
 """Half-octave bands below the Nyquist frequency in which the white plateau is sought."""
 _DC_CAP = 30.0
 """The most that N(0) may exceed the first mode by; more would only slow the map's mean."""
+_ZERO_EDGES = np.geomspace(1e-4, 0.5, 65)
+"""The zero-frequency bin in pieces, in units of the first mode's frequency."""
+_ZERO_CENTRES = np.sqrt(_ZERO_EDGES[1:] * _ZERO_EDGES[:-1])
+_ZERO_SHARES = np.diff(_ZERO_EDGES) / np.ptp(_ZERO_EDGES)
+_BAND_FREQUENCIES = 0.5 * 2.0 ** ((np.arange(16 * _BANDS) + 0.5) / 32 - _BANDS / 2)
 
 
 @dataclass
@@ -36,19 +42,19 @@ class Spectrum:
         return cls(freq, power, sum(part.zero for part in parts), parts[0].floored)
 
     def at(self, freq: np.ndarray) -> np.ndarray:
-        return self._at_log(np.log(freq))
+        return np.exp(np.interp(np.log(freq), *self._logs()))
 
     def modes(self, n_fft: int) -> np.ndarray:
         """N for each mode of a real FFT."""
-        values = self._at_log(_log_frequencies(n_fft))
+        values = _interpolate_rising(_log_frequencies(n_fft), *self._logs())
+        np.exp(values, out=values)
         values[0] = self.peak_at_zero(n_fft)
         return values
 
     def peak_at_zero(self, n_fft: int) -> float:
         """N(0): the mean of N over the zero-frequency bin, capped because it may diverge."""
-        edges = np.geomspace(1e-4, 0.5, 65) / n_fft
-        mean = np.average(self.at(np.sqrt(edges[1:] * edges[:-1])), weights=np.diff(edges))
-        return float(max(self.zero, min(mean, _DC_CAP * self.at(np.array([1.0 / n_fft]))[0])))
+        values = self.at(np.append(_ZERO_CENTRES, 1.0) / n_fft)
+        return float(max(self.zero, min(values[:-1] @ _ZERO_SHARES, _DC_CAP * values[-1])))
 
     def peak(self, n_fft: int) -> float:
         """About the largest of `modes`, from the table alone."""
@@ -76,9 +82,9 @@ class Spectrum:
         return float(self.power[(self.freq > 1e-6) & (self.freq <= 0.5)].min(initial=ends.min()))
 
     def _plateau(self) -> float:
-        steps = (np.arange(16 * _BANDS) + 0.5) / 32 - _BANDS / 2
-        level = np.median(np.log2(self.at(0.5 * 2.0**steps)).reshape(_BANDS, 16), axis=1)
-        level[1:-1] = np.median([level[:-2], level[1:-1], level[2:]], axis=0)  # notches, lines
+        bands = np.sort(np.log2(self.at(_BAND_FREQUENCIES)).reshape(_BANDS, 16), axis=1)
+        level = 0.5 * (bands[:, 7] + bands[:, 8])  # the median, at a tenth of np.median's cost
+        level[1:-1] = np.sort([level[:-2], level[1:-1], level[2:]], axis=0)[1]  # notches, lines
         level = level[np.argmax(level[: _BANDS - 8]) :]  # a high-pass filter
         slope = 2.0 * np.diff(level)
         if np.ptp(level[-5:]) < 0.6 and level[-1] > np.max(level[-12:]) - 20.0:
@@ -93,10 +99,24 @@ class Spectrum:
             level = level[: flat[-1] + 2]
         return float(2.0 ** level.min())
 
-    def _at_log(self, log_freq: np.ndarray) -> np.ndarray:
-        log_power = np.log(np.maximum(self.power, np.finfo(float).tiny))
-        values = np.interp(log_freq, np.log(self.freq), log_power)
-        return np.exp(values, out=values)
+    def _logs(self) -> tuple[np.ndarray, np.ndarray]:
+        return np.log(self.freq), np.log(np.maximum(self.power, np.finfo(float).tiny))
+
+
+@njit(cache=True, nogil=True, error_model="numpy")
+def _interpolate_rising(x: np.ndarray, knots: np.ndarray, values: np.ndarray) -> np.ndarray:
+    """np.interp for a rising x, which needs no search for each point."""
+    out, first = np.empty(x.size), np.searchsorted(x, knots[0])
+    out[:first] = values[0]
+    for j in range(knots.size - 1):
+        last = first + np.searchsorted(x[first:], knots[j + 1])
+        slope = (values[j + 1] - values[j]) / (knots[j + 1] - knots[j])
+        source, target, knot, value = x[first:last], out[first:last], knots[j], values[j]
+        for i in range(source.size):
+            target[i] = slope * (source[i] - knot) + value
+        first = last
+    out[first:] = values[-1]
+    return out
 
 
 @lru_cache(maxsize=2)

@@ -53,11 +53,12 @@ class Woodbury:
         self.noise, self.edges, self.comm = noise, edges, comm
         self.inverse = np.ascontiguousarray(1.0 / noise.private)
         v, root = noise.coupling, np.sqrt(noise.shared.T)
-        gram = summed(comm, np.stack([(v.T * column) @ v for column in self.inverse.T]))
+        pairs = (v[:, :, None] * v[:, None, :]).reshape(len(v), noise.n_modes**2)
+        gram = summed(comm, self.inverse.T @ pairs).reshape(len(root), *2 * [noise.n_modes])
         inner = root[:, :, None] * gram * root[:, None, :]
         # The last term keeps the matrix positive through rounding when two modes are alike.
         inner += np.eye(noise.n_modes) * (1.0 + 1e-14 * inner)
-        self.factor = np.ascontiguousarray(np.linalg.inv(np.linalg.cholesky(inner)) * root[:, None])
+        self.factor = _divided(np.linalg.cholesky(inner), np.ascontiguousarray(root))
 
     def amplitudes(self, ft: np.ndarray) -> np.ndarray:
         """a = K VᵀD⁻¹x, the Wiener estimate of the modes in ft[detectors, Fourier modes]."""
@@ -110,6 +111,21 @@ class Woodbury:
         """(V K Vᵀ)/D on the diagonal: the part of each detector's noise that a absorbs."""
         spread = [np.sum((self.noise.coupling @ factor.T) ** 2, axis=1) for factor in self.factor]
         return np.stack(spread, axis=1) * self.inverse
+
+
+@njit(cache=True, nogil=True, error_model="numpy")
+def _divided(lower: np.ndarray, diagonal: np.ndarray) -> np.ndarray:
+    """lower⁻¹ diag(diagonal) in each bin, by forward substitution."""
+    out = np.zeros(lower.shape)
+    for b in range(len(lower)):
+        for i in range(lower.shape[1]):
+            out[b, i, i] = diagonal[b, i]
+            for k in range(i):
+                for j in range(k + 1):
+                    out[b, i, j] -= lower[b, i, k] * out[b, k, j]
+            for j in range(i + 1):
+                out[b, i, j] /= lower[b, i, i]
+    return out
 
 
 def _in_chunks(kernel: Callable, x: np.ndarray, edges: np.ndarray, *args: object) -> list:

@@ -103,31 +103,41 @@ def _filter(
     a: dict[float, list[np.ndarray]],
 ) -> float:
     weight, tod = block.weight, block.buffer(rows)
-    for s, row in enumerate(tod, rows.start):
-        data = row[: weight.n_sample]
-        signal(s, data)
-        binned = data * weight.bin_weight(s)
-        block.pointing.scatter(slice(s, s + 1), binned[None], maps[BINNED])
-        block.bin_masked(s, data, maps[BINNED])
-        block.bin_masked(s, data, maps[1.0])
-    tod[:, weight.n_sample :] = 0.0
 
-    def add_levels(block: Block, levels: list[float], tod: np.ndarray) -> float:
+    def read(binning: bool) -> None:
+        for s, row in enumerate(tod, rows.start):
+            data = row[: weight.n_sample]
+            signal(s, data)
+            if binning:
+                binned = data * weight.bin_weight(s)
+                block.pointing.scatter(slice(s, s + 1), binned[None], maps[BINNED])
+                block.bin_masked(s, data, maps[BINNED])
+                block.bin_masked(s, data, maps[1.0])
+        tod[:, weight.n_sample :] = 0.0
+
+    def add_levels(block: Block, levels: list[float]) -> float:
         block.weight.bridge(rows, tod)
         for s, row in enumerate(tod if block.masked and 1.0 in levels else [], rows.start):
             block.bin_masked(s, -row, maps[1.0])
+        *cooled, last = levels
+        if not cooled:
+            chi2 = block.weight.weigh(rows, tod, last, chi2=last == 1.0)
+            block.project(rows, tod, maps[last], a[last])
+            return chi2
         modes = block.weight.forward(rows, tod)
-        chi2 = block.weight.chi2(rows, modes)
+        chi2 = block.weight.chi2(rows, modes) if last == 1.0 else 0.0
         for lam in levels:
-            block.weight.backward(rows, modes, lam, tod, keep=lam != levels[-1])
+            block.weight.backward(rows, modes, lam, tod, keep=lam != last)
             block.project(rows, tod, maps[lam], a[lam])
         return chi2
 
     levels = list(maps)[1:]
     if (cooled := block.at(levels[0])) is not block:
-        add_levels(cooled, levels[:-1], tod.copy())
+        read(binning=False)
+        add_levels(cooled, levels[:-1])
         levels = levels[-1:]
-    return add_levels(block, levels, tod)
+    read(binning=True)
+    return add_levels(block, levels)
 
 
 def add_guesses(

@@ -5,14 +5,21 @@ zero under white noise. G is linear and acts on d − Pm, so any such fill leave
 The pad that follows the last sample is one more gap, which leads back round to the first.
 """
 
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
+from itertools import islice
 
 import ducc0
 import numpy as np
 from numba import njit
 
+from ...threads import scratch
 from . import kernels
-from .kriging import WINDOWS, choose_windows, fill_profiles, room_beside
+from .kriging import fill_profiles
+from .layout import WINDOWS, lay_out, needed
+
+BATCH = 4
+"""ducc0 transforms this many float64 streams in the lanes of one vector."""
 
 
 def padded_length(n_sample: int) -> int:
@@ -31,10 +38,12 @@ def find_gaps(good: np.ndarray, n_fft: int) -> np.ndarray:
 
     `good` needs a good sample, and must be shorter than n_fft.
     """
-    edges = np.flatnonzero(np.diff(good, prepend=False, append=False))
-    starts = edges[1::2]
-    stops = np.append(edges[2::2], edges[0] + n_fft)
-    return np.stack([starts, stops - starts], axis=1)
+    edges = np.flatnonzero(good[1:] != good[:-1]) + 1
+    first = 0 if good[0] else edges[0]
+    last = [good.size, first + n_fft] if good[-1] else [first + n_fft]
+    gaps = np.concatenate([edges[0 if good[0] else 1 :], last]).reshape(-1, 2)
+    gaps[:, 1] -= gaps[:, 0]
+    return gaps
 
 
 def straightened(spectrum: np.ndarray) -> np.ndarray | None:
@@ -51,7 +60,8 @@ def straightened(spectrum: np.ndarray) -> np.ndarray | None:
 
 
 def _knee(spectrum: np.ndarray) -> int:
-    return max(1, int(np.argmax(spectrum < 2.0))) if spectrum.min() < 2.0 else spectrum.size
+    first = int(np.argmax(spectrum < 2.0))
+    return max(1, first) if spectrum[first] < 2.0 else spectrum.size
 
 
 @dataclass
@@ -74,12 +84,7 @@ class Bridge:
     @classmethod
     def build(cls, good: np.ndarray, spectrum: np.ndarray, n_fft: int) -> "Bridge":
         """`spectrum` is N/τ for each mode of a real FFT of length n_fft."""
-        gaps = find_gaps(good, n_fft)
-        order = np.append(np.argsort(gaps[:-1, 1], kind="stable"), len(gaps) - 1)
-        room = room_beside(gaps, np.argsort(order), n_fft)[order]
-        windows = choose_windows(gaps[order, 1], room, n_fft / (2 * np.pi * _knee(spectrum)))
-        places, profile = fill_profiles(gaps[order, 1], windows, _covariance(spectrum, n_fft))
-        return cls(np.column_stack([gaps[order], places]), windows, profile)
+        return build_bridges([good], [spectrum], n_fft)[0]
 
     def apply(self, tod: np.ndarray) -> None:
         """tod ← G tod. What the gaps held before is never read."""
@@ -102,11 +107,27 @@ class Bridge:
         return tod
 
 
-def _covariance(spectrum: np.ndarray, n_fft: int) -> np.ndarray:
-    """For a single stream, ducc0 is twice as fast with FFTPACK's layout as with complex modes."""
-    packed = np.zeros(n_fft)
-    packed[0], packed[1::2] = spectrum[0], spectrum[1:]
-    return ducc0.fft.r2r_fftpack(packed, (0,), False, False, inorm=2, out=packed)
+def build_bridges(
+    good: Iterable[np.ndarray],
+    spectra: Iterable[np.ndarray],
+    n_fft: int,
+    only: Sequence[np.ndarray] | None = None,
+) -> list[Bridge]:
+    """`Bridge.build` for each stream; or, for `only` some samples of each, the gaps they need."""
+    bridges, streams = list[Bridge](), zip(good, spectra, strict=True)
+    while batch := list(islice(streams, BATCH)):
+        covariances = scratch("covariances", (len(batch), n_fft))
+        for row, (_, spectrum) in zip(covariances, batch, strict=True):
+            row[0], row[1::2], row[2::2] = spectrum[0], spectrum[1:], 0.0
+        ducc0.fft.r2r_fftpack(covariances, (1,), False, False, inorm=2, out=covariances)
+        for covariance, (mask, spectrum) in zip(covariances, batch, strict=True):
+            knee_time = n_fft / (2 * np.pi * _knee(spectrum))
+            gaps, windows = lay_out(find_gaps(mask, n_fft), knee_time, n_fft)
+            if only is not None:
+                kept = needed(gaps, windows, only[len(bridges)], n_fft)
+                gaps, windows = gaps[kept], windows[kept]
+            bridges.append(Bridge(gaps, windows, fill_profiles(gaps, windows, covariance)))
+    return bridges
 
 
 @njit(cache=True, nogil=True)

@@ -10,6 +10,7 @@ from ...lanes import WIDTH, load, splat, store, total
 from ...threads import in_parts, scratch
 from .bridge import Bridge
 from .kernels import MEANS, clear, fill, fold, window_start
+from .layout import needed
 
 _RESTART = 256
 """Running sums start again after this many samples, so that their differences keep their digits."""
@@ -41,12 +42,15 @@ class Bundle:
     def __getitem__(self, s: int) -> Bridge:
         own = slice(self.first[s], self.first[s + 1])
         gaps = self.gaps[own]
-        begin, end = gaps[0, 2], gaps[-1, 2] + MEANS * gaps[-1, 1]
+        begin, end = gaps[0, 2], np.max(gaps[:, 2] + MEANS * gaps[:, 1])
         return Bridge(gaps - [0, 0, begin], self.windows[own], self.profile[begin:end])
 
-    def leading_to(self, runs: np.ndarray, n_fft: int) -> "Bundle":
-        """Only the gaps on which the fills of some (stream, sample, ...) depend."""
-        kept = needed(self.first, self.gaps, self.windows, runs, n_fft)
+    def only(self, samples: Sequence[np.ndarray], n_fft: int) -> "Bundle":
+        """The gaps that the fills of some samples of each stream need."""
+        kept = np.zeros(len(self.gaps), bool)
+        for s, wanted in enumerate(samples):
+            own = slice(self.first[s], self.first[s + 1])
+            kept[own] = needed(self.gaps[own], self.windows[own], wanted, n_fft)
         first = np.append(0, np.cumsum(kept))[self.first]
         return Bundle(first, self.gaps[kept], self.windows[kept], self.profile)
 
@@ -94,38 +98,6 @@ class Bundle:
 def _sums_buffer(a: np.ndarray) -> np.ndarray:
     """[block, t, mode] is to hold the sum of the block's first t samples."""
     return scratch("running sums", (-(-a.shape[1] // _RESTART), _RESTART + 1, len(a)))
-
-
-@njit(cache=True, nogil=True)
-def needed(
-    first: np.ndarray, gaps: np.ndarray, windows: np.ndarray, runs: np.ndarray, n_fft: int
-) -> np.ndarray:
-    """The gaps that hold the start of a run, and those that a needed gap's windows reach."""
-    kept, r = np.zeros(len(gaps), np.bool_), 0
-    for s in range(first.size - 1):
-        if r == len(runs) or runs[r, 0] != s:
-            continue
-        in_time = first[s] + np.argsort(gaps[first[s] : first[s + 1], 0])
-        starts, n = gaps[in_time, 0], in_time.size
-        while r < len(runs) and runs[r, 0] == s:
-            kept[in_time[np.searchsorted(starts, runs[r, 1], side="right") - 1]] = True
-            r += 1
-        for g in range(first[s + 1] - 1, first[s] - 1, -1):
-            if not kept[g]:
-                continue
-            at = np.searchsorted(starts, gaps[g, 0])
-            for step in range(1, n):
-                other = in_time[(at - step) % n]
-                apart = (gaps[g, 0] - gaps[other, 0] - gaps[other, 1]) % n_fft
-                if apart >= -windows[g, MEANS // 2 - 1, 0]:
-                    break
-                kept[other] = True
-            for step in range(1, n):
-                other = in_time[(at + step) % n]
-                if (gaps[other, 0] - gaps[g, 0]) % n_fft >= windows[g, -1, 1]:
-                    break
-                kept[other] = True
-    return kept
 
 
 @njit(cache=True, nogil=True)

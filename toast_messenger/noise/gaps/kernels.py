@@ -4,7 +4,7 @@ import numpy as np
 from numba import njit
 
 from ...lanes import WIDTH, load, splat, store, total
-from .kriging import WINDOWS
+from .layout import WINDOWS
 
 MEANS = 2 * WINDOWS
 

@@ -1,5 +1,7 @@
 """The flagged samples of each stream at times when some other stream is good."""
 
+from itertools import pairwise
+
 import numpy as np
 from numba import njit
 
@@ -13,11 +15,23 @@ class PrivateGaps:
         """`seen` is where any stream is good, and `columns` lists where only some are."""
         self.runs = _runs(good, columns)
         """Rows of (stream, start, length, place in `columns`), by stream and then by time."""
+        firsts = np.searchsorted(self.runs[:, 0], np.arange(len(good) + 1))
+        self.starts = [self.runs[i:j, 1].copy() for i, j in pairwise(firsts)]
+        """Each stream's first samples of those runs."""
         self._n_column = columns.size
         stops = self.runs[:, 1] + self.runs[:, 2]
         n_edge = len(self.runs) + np.count_nonzero(stops < seen.size)
         self.counts = np.array([self.runs[:, 2].sum(), n_edge])
         """The number of samples, and of the edges that they have before the streams end."""
+
+    def patterns(self) -> np.ndarray:
+        """Whether the flags of each column differ from those of the one before."""
+        streams, first, last = self.runs[:, 0], self.runs[:, 3], self.runs[:, 3] + self.runs[:, 2]
+        apart = np.ones(len(first) + 1, bool)
+        apart[1:-1] = (streams[1:] != streams[:-1]) | (first[1:] != last[:-1])
+        changes = np.zeros(self._n_column + 1, bool)
+        changes[0] = changes[first[apart[:-1]]] = changes[last[apart[1:]]] = True
+        return changes[:-1]
 
     def spread(self, coupling: np.ndarray, a: np.ndarray, tod: np.ndarray) -> None:
         """tod = coupling @ a at these samples."""

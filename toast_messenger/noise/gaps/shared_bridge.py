@@ -9,16 +9,18 @@ p is never formed, because a bridge needs only its means over windows: those of 
 those of a. So measuring a is the one product over all samples, and the rest works on the gaps.
 """
 
-from collections.abc import Callable, Sequence
+from collections.abc import Iterator, Sequence
+from functools import cached_property
 
 import numpy as np
 from numba import njit
+from scipy import sparse
 
 from ...ranks import Comm
 from ...threads import scratch
 from ..products import multiply, product, spans_of
 from ..woodbury import Covariance, summed
-from .bridge import Bridge, straightened
+from .bridge import Bridge, build_bridges, straightened
 from .bundle import Bundle
 from .private_gaps import PrivateGaps
 
@@ -39,12 +41,16 @@ class SharedBridge:
         edges: np.ndarray,
         n_fft: int,
         comm: Comm = None,
-        build: Callable[[np.ndarray, np.ndarray, int], Bridge] = Bridge.build,
+        straight: bool = False,
     ) -> None:
-        """`private` bridges D. Column b of `noise` holds from Fourier mode edges[b] on."""
+        """`private` bridges D. Column b of `noise` holds from Fourier mode edges[b] on.
+
+        Bridges that are `straight` extrapolate no slopes, for the cooled levels.
+        """
+        self._noise, self._edges, self._straight = noise, edges, straight
         self.comm, self.n_fft = comm, n_fft
         self.private = Bundle.of(private)
-        n_good = summed(comm, good.sum(axis=0))
+        n_good = summed(comm, good.sum(axis=0, dtype=np.int32))
         n_stream, seen = summed(comm, np.array([len(good)]))[0], n_good > 0
         self.columns = np.flatnonzero(seen & (n_good < n_stream))
         """The samples at which only some streams are good."""
@@ -52,30 +58,23 @@ class SharedBridge:
         n_flagged, n_edge = summed(comm, self.own.counts)
         lag = max(1.0, 2.0 * n_flagged / max(n_edge, 1))
         self.basis, self.estimator, strength = _split(noise, edges, lag / n_fft, comm)
-        if not strength.size:
-            self.columns = self.columns[:0]
         self.doubt = 1.0 / np.maximum(strength[:, None], 1e-6)
         """Each mode's error in a, over its change across a typical private gap, in variance."""
-        self.patterns, self.gains = self._gains(good[:, self.columns])
         padded = np.pad(seen, (0, n_fft - seen.size))
         self.seen, self.unseen = spans_of(padded), spans_of(~padded)
-
-        def bridges(masks: Sequence[np.ndarray], spectra: np.ndarray, own: np.ndarray) -> Bundle:
-            ratios = (np.repeat(s, np.diff(edges)) for s in spectra / own.min(1, keepdims=True))
-            return Bundle.of([build(m, r, n_fft) for m, r in zip(masks, ratios, strict=True)])
-
         own = summed(comm, self.estimator**2 @ noise.private)
         modes = own + summed(comm, self.estimator @ noise.coupling) ** 2 @ noise.shared
-        self.modes = bridges([seen] * len(modes), modes, own)
-        whole = noise.private + noise.coupling**2 @ noise.shared
-        self.alone = (
-            bridges(list(good), whole, noise.private) if self.columns.size else self.private
-        )
-        self.first = self.alone.leading_to(self.own.runs, n_fft)
-        """The first guess in private gaps: each stream bridged alone, by its whole spectrum."""
-        self.early = self.private.leading_to(self.own.runs, n_fft)
-        """The part of `private` that the corrections of a need."""
-        self._load = self._shared_load()
+        self.modes = Bundle.of(build_bridges([seen] * len(own), self._ratios(modes, own), n_fft))
+        if not strength.size:
+            self.columns = self.columns[:0]
+        if self.columns.size:
+            self.patterns, self.gains = self._gains(good)
+            self.first = Bundle.of(build_bridges(good, self._whole(), n_fft, self.own.starts))
+            """The first guess in private gaps: each stream bridged alone, by its whole spectrum."""
+            self.early = self.private.only(self.own.starts, n_fft)
+            """The part of `private` that the corrections of a need."""
+        if comm is not None:
+            self._load = self._shared_load()  # `bound` is not collective
 
     def apply(self, tod: np.ndarray) -> None:
         """tod ← G tod."""
@@ -143,8 +142,26 @@ class SharedBridge:
 
     def bound(self, s: int) -> np.ndarray:
         """The weight that each sample of stream s carries, with that of the gaps it fills."""
-        own = np.maximum(self.private[s].bound(self.n_fft), self.alone[s].bound(self.n_fft))
+        own = self.private[s].bound(self.n_fft)
+        if self.columns.size:
+            good = self.private[s].good(self.n_fft)[:-1]
+            (alone,) = build_bridges([good], self._whole(slice(s, s + 1)), self.n_fft)
+            own = np.maximum(own, alone.bound(self.n_fft))
         return own / (1.0 - self._leverage()[s]) ** (own > 1.0) + self._load * (own > 0.0)
+
+    @cached_property
+    def _load(self) -> np.ndarray:
+        return self._shared_load()
+
+    def _whole(self, rows: slice = slice(None)) -> Iterator[np.ndarray]:
+        private, coupling = self._noise.private[rows], self._noise.coupling[rows]
+        return self._ratios(private + coupling**2 @ self._noise.shared, private)
+
+    def _ratios(self, spectra: np.ndarray, own: np.ndarray) -> Iterator[np.ndarray]:
+        """Binned spectra over the least of their private part, for each Fourier mode."""
+        widths = np.diff(self._edges)
+        ratios = (row.repeat(widths) for row in spectra / own.min(axis=1, keepdims=True))
+        return map(gentle, ratios) if self._straight else ratios
 
     def _leverage(self) -> np.ndarray:
         return np.minimum(np.sum(self.basis * self.estimator.T, axis=1), 1.0 - _LEAST_SEEN)
@@ -164,22 +181,26 @@ class SharedBridge:
 
     def _gains(self, good: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """The edges of the runs of equal flags, and (L U over their good streams + doubt)⁻¹."""
-        changes = np.ones(good.shape[1], int)
-        changes[1:] = np.any(good[:, 1:] != good[:, :-1], axis=0)
-        starts = summed(self.comm, changes) > 0
-        parts = np.einsum("md,dn->dmn", self.estimator, self.basis)
-        seen, vectors = np.linalg.eigh(summed(self.comm, np.tensordot(good[:, starts].T, parts, 1)))
+        starts = np.flatnonzero(summed(self.comm, self.own.patterns().astype(int)))
+        n, flagged = len(self.doubt), sparse.csr_array(~good[:, self.columns[starts]].T)
+        parts = np.einsum("md,dn->dmn", self.estimator, self.basis).reshape(len(good), n * n)
+        lost = summed(self.comm, flagged @ parts).reshape(-1, n, n)
+        # The trace bounds the eigenvalues, so most patterns are known to see every mode.
+        hard = np.trace(lost, axis1=1, axis2=2) > 1.0 - 2.0 * _LEAST_SEEN
+        gains = np.empty_like(lost)
+        gains[~hard] = np.linalg.inv((1.0 + self.doubt) * np.eye(n) - lost[~hard])
+        seen, vectors = np.linalg.eigh(np.eye(n) - lost[hard])
         kept = vectors * (seen > _LEAST_SEEN)[:, None, :]
         back = kept.transpose(0, 2, 1)
-        inner = np.maximum(seen, _LEAST_SEEN)[:, None, :] * np.eye(len(self.doubt))
-        inner += back @ (self.doubt * kept)
-        return np.append(np.flatnonzero(starts), starts.size), kept @ np.linalg.solve(inner, back)
+        inner = np.maximum(seen, _LEAST_SEEN)[:, None, :] * np.eye(n) + back @ (self.doubt * kept)
+        gains[hard] = kept @ np.linalg.solve(inner, back)
+        return np.append(starts, self.columns.size), gains
 
 
-def straight_bridge(good: np.ndarray, spectrum: np.ndarray, n_fft: int) -> Bridge:
-    """A bridge that extrapolates no slopes, for the cooled levels."""
-    gentle = straightened(spectrum := spectrum.astype(float))
-    return Bridge.build(good, spectrum if gentle is None else gentle, n_fft)
+def gentle(spectrum: np.ndarray) -> np.ndarray:
+    """The spectrum of a bridge that extrapolates no slopes."""
+    straight = straightened(spectrum := spectrum.astype(float))
+    return spectrum if straight is None else straight
 
 
 def _split(
