@@ -12,7 +12,7 @@ from toast.noise import Noise
 
 from tests import dense, mpi, sims
 from toast_messenger.ops.estimate_noise import EstimateNoise
-from toast_messenger.precondition import shared_noise
+from toast_messenger.precondition import choices
 
 COMMON = {"NET": 2e-5 * u.K * u.s**0.5, "fknee": 3 * u.Hz, "fmin": 5e-3 * u.Hz, "alpha": 2.5}
 N_DRAW = 12
@@ -96,7 +96,7 @@ def test_common_mode_map_is_within_5_percent_of_dense_gls(gls):
 def test_split_preconditioner_knows_of_the_common_mode(monkeypatch):
     sim = survey(nside=128, seconds=150, mode="IQU").observe()
     sim.map(name="with", preconditioner="split")
-    monkeypatch.setattr(shared_noise, "_WEAK", np.inf)
+    monkeypatch.setattr(choices, "_WEAK_SHARED", np.inf)
     sim.map(preconditioner="split")
     assert sim.data["with_report"].passes < sim.data["ml_report"].passes
     sims.assert_same_map(sim.data, "with", "ml", 0.1)

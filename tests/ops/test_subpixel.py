@@ -39,6 +39,10 @@ def test_slopes_agree_with_dense_gls_on_central_differences():
     sim.pixels.set_wcs()
     unit, a, b = np.eye(64).reshape(64, 8, 8), 0.0, 0.0
     along_y, along_x = (g.reshape(64, 64).T for g in np.gradient(unit, axis=(1, 2)))
+    row, column = np.divmod(np.arange(64), 8)
+    for p in np.flatnonzero((row % 7 == 0) | (column % 7 == 0)):  # planes through the rim
+        near = (np.abs(row - row[p]) <= 1) & (np.abs(column - column[p]) <= 1)
+        _, along_x[p], along_y[p] = np.linalg.pinv((near * np.array([near, column, row])).T)
     for ob in sim.data.obs:
         for det in ob.local_detectors:
             quats = toast.qarray.mult(

@@ -9,7 +9,7 @@ from toast_messenger.noise.correlated import CorrelatedWeight
 from toast_messenger.noise.fourier import FourierWeight
 from toast_messenger.pointing.bilinear import bilinear_grid
 from toast_messenger.pointing.compact import PointingBuilder
-from toast_messenger.precondition.interpolated import cholesky
+from toast_messenger.precondition import cholesky
 from toast_messenger.precondition.interpolated.poles import WAVENUMBERS, Poles
 from toast_messenger.precondition.links import TooLarge
 from toast_messenger.solve.state import Outcome

@@ -105,7 +105,7 @@ def test_the_mean_converges_under_a_common_mode():
     a = scans.matrix(system.apply, (system.size,))
     error = state.x - np.linalg.solve(a, templates.vector(1.0))
     assert state.outcome is Outcome.CONVERGED and error @ a @ error < 0.01**2
-    assert state.history[0].passes == 3 and state.passes < 30
+    assert state.history[0].passes == 2 and state.passes < 30
 
 
 def test_cooling_reaches_the_same_map():

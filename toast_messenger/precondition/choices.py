@@ -2,20 +2,24 @@
 
 import dataclasses
 import math
+from contextlib import suppress
 
 import numpy as np
 
 from .. import ranks
 from ..system.system import System
+from .coarse.term import CoarseTerm, Sky
 from .interpolated.inverse import Interpolated
 from .links import TooLarge
+from .map_noise import MapNoise
 from .preconditioner import Preconditioner
-from .shared_noise import with_shared_modes
 from .split import Split
 from .walk import WAVENUMBERS, Walk
 
 _WHITE, _RED = 10.0, 1e6
 """Below and above these values of max N/τ, the choice does not depend on the scan."""
+_WEAK_SHARED = 30.0
+"""Shared noise that never exceeds τ by more than this is left to M⁻¹."""
 _SPLIT_FLOOR = 0.02
 """Below the eigenvalues of BA on ordinary scans. Lower ones are left to show as Ritz values."""
 
@@ -31,14 +35,20 @@ def messenger_step(system: System) -> Preconditioner:
     return Preconditioner("binned", lambda r, _: blocks.solve(r), 1.0 / system.peak)
 
 
-def split(system: System, z_order: np.ndarray, budget: float) -> Preconditioner:
-    """M⁻¹ + L⁻¹; or M⁻¹ with a warning, if that cannot be built. Collective."""
+def split(
+    system: System, z_order: np.ndarray, budget: float, sky: Sky | None = None
+) -> Preconditioner:
+    """M⁻¹ + L⁻¹, and a coarse term if need be; or M⁻¹ with a warning. Collective."""
     try:
         built = Split(system, z_order, budget)
         own = Preconditioner("split", built.apply, _split_floor(system, built), sees_stripes=True)
-        # Once built, L keeps under half of the budget.
-        shared = with_shared_modes(own, system, z_order, budget / 2, _SPLIT_FLOOR)
-        return own if shared is own else _with_mean(shared, system)
+        if not system.composite and _shared_peak(system) > _WEAK_SHARED:
+            own = dataclasses.replace(own, floor=_SPLIT_FLOOR)
+            if sky is None:
+                own = _with_mean(own, system)
+            else:  # once built, L keeps under half of the budget
+                own = _with_coarse_term(own, system, sky, built.width > 1, budget / 2)
+        return own if system.composite else dataclasses.replace(own, noise=MapNoise(system, own))
     except TooLarge:
         return _without_split(system, "preconditioner_memory is too small. Raise it")
     except MemoryError:
@@ -65,6 +75,24 @@ def interpolated(system: System, z_order: np.ndarray, budget: float) -> Precondi
         "BilinearPointing needs fewer with rim_weight=0.01."
     )
     return dataclasses.replace(rough, warnings=(warning, *rough.warnings))
+
+
+def _shared_peak(system: System) -> float:
+    """The largest N/τ of any noise that streams share. Collective."""
+    return max(ranks.everyone(system.comm, system.survey.shared_peak))
+
+
+def _with_coarse_term(
+    base: Preconditioner, system: System, sky: Sky, polarised: bool, budget: float
+) -> Preconditioner:
+    """On cells that are large enough for it to fit."""
+    for doublings in range(4):
+        with suppress(TooLarge):
+            coarse = CoarseTerm(system, sky, sky.cell() * 2**doublings, polarised, budget)
+            break
+    else:
+        raise TooLarge
+    return dataclasses.replace(base, apply=lambda r, lam: base.apply(r, lam) + coarse(r) / lam)
 
 
 def _with_mean(base: Preconditioner, system: System) -> Preconditioner:

@@ -25,7 +25,8 @@ class Laplacian:
     z >> 2·level. The level rises whenever the links would outnumber `limit`.
     """
 
-    def __init__(self, width: int, limit: int) -> None:
+    def __init__(self, width: int, limit: int, smooth: bool = False) -> None:
+        self.smooth = smooth
         self.links = Links(width, limit)
         self.level = 0
         self.response = np.zeros((3, WAVENUMBERS.size))
@@ -39,7 +40,7 @@ class Laplacian:
         diagonal = np.zeros((z_order.size, width, width))
         for s in range(len(block.detectors)):
             walk = Walk.of(block, s, 2**self.level)
-            self.response += walk.response()
+            self.response += walk.response(self.smooth)
             self.peak = max(self.peak, float(block.weight.spectrum[s, 0]))
             for ends, blocks in _stream_links(block, s, walk, diagonal):
                 self._add(ends, blocks, cells)
@@ -102,7 +103,7 @@ def _stream_links(
     ends, blocks = np.empty((_CHUNK, 2), np.int64), np.empty((_CHUNK, width, width))
     # Skipping samples could leave L blind to a polarised direction that A sees.
     stride = walk.stride if width == 1 else 1
-    steps = walk.lag, stride, block.weight.n_fft
+    steps = walk.lag, stride, block.weight.n_fft, walk.memory
     for times, *chain, share in _chains(block.pointing, s, walk.times):
         times = np.ascontiguousarray(times[::stride])
         strengths = share * stride * walk.stiffness, share * stride * walk.mass
@@ -141,6 +142,7 @@ def _link(
     lag: int,
     stride: int,
     n_fft: int,
+    memory: float,
     stiffness: float,
     mass: float,
     diagonal: np.ndarray,
@@ -150,8 +152,9 @@ def _link(
 ) -> int:
     """Link each sample of a chunk to the one `lag` later in `times`, round the FFT's circle.
 
-    A link across a gap is weaker by its length, as a random walk's is. Runs of samples that
-    link the same two pixels are summed. Returns the number of runs in `ends` and `blocks`.
+    A link across a gap is weaker by its length, as a random walk's is, up to its `memory`.
+    Runs of samples that link the same two pixels are summed. Returns the number of runs in
+    `ends` and `blocks`.
     """
     n, count, skip = len(stokes), 0, min(lag // stride, times.size)
     flat, last_p, last_q = weights.ravel(), -1, -1
@@ -159,8 +162,8 @@ def _link(
         t, later, earlier = times[i], times[i + skip - times.size], times[i - skip]
         ahead = later - t + (n_fft if later <= t else 0)
         behind = t - earlier + (n_fft if t <= earlier else 0)
-        pull = stiffness if ahead == lag else stiffness * lag / ahead
-        held = stiffness if behind == lag else stiffness * lag / behind
+        pull = stiffness if ahead == lag else stiffness * lag / min(ahead, memory)
+        held = stiffness if behind == lag else stiffness * lag / min(behind, memory)
         p, q = pixel[t], pixel[later]
         if p != last_p or q != last_q:
             ends[count, 0], ends[count, 1], last_p, last_q = p, q, p, q

@@ -20,3 +20,5 @@ class Preconditioner:
     warnings: tuple[str, ...] = ()
     passes: int = 0
     """Those that it took to build."""
+    noise: Callable[[np.ndarray], float] | None = None
+    """A map's mean square over that of the solution's noise, if B is good enough to tell."""

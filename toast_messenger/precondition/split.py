@@ -1,6 +1,5 @@
 """The split preconditioner, B = M⁻¹ + L⁻¹, after the messenger's own split N = T + N̄."""
 
-from collections.abc import Callable
 from functools import partial
 
 import numpy as np
@@ -24,19 +23,13 @@ _MILD = 1e4
 class Split:
     """Rank 0 alone holds and applies L⁻¹, so that every rank gets the same bits."""
 
-    def __init__(
-        self,
-        system: System,
-        z_order: np.ndarray,
-        budget: float,
-        assemble: Callable[..., Laplacian] | None = None,
-    ) -> None:
+    def __init__(self, system: System, z_order: np.ndarray, budget: float) -> None:
         """Collective. `z_order` places this rank's pixels on a Z-order curve over the sky.
 
         No rank uses more than `budget` bytes for L. Raises `TooLarge` on all if that is too few.
         """
         self._system, comm = system, system.comm
-        laplacian = (assemble or _assemble)(system, z_order, budget)
+        laplacian = _assemble(system, z_order, budget)
         self.peak = max(ranks.everyone(comm, laplacian.peak))
         """The largest N/τ that L accounts for."""
         self.width = laplacian.links.width
@@ -91,7 +84,10 @@ def _assemble(system: System, z_order: np.ndarray, budget: float) -> Laplacian:
     """This rank's part of L: for I alone, if a HWP lifts Q and U above the knee everywhere."""
     nnz = system.shape[1]
     for width in (1, 3) if nnz == 3 else (nnz,):
-        laplacian, enough = Laplacian(width, link_limit(budget, width)), True
+        laplacian, enough = (
+            Laplacian(width, link_limit(budget, width), system.slopes is not None),
+            True,
+        )
         with ranks.together(system.comm):
             for block in system.survey.blocks:  # to the end, as fetching one may be collective
                 if enough := enough and (width == nnz or hwp_modulates(block)):

@@ -70,11 +70,21 @@ class Walk:
         return 1.0 / (self.white * (self.lag * self.knee) ** 2) if self.knee else 0.0
 
     @property
+    def memory(self) -> float:
+        """The samples in which the walk would stray as far as the noise ever does."""
+        if not self.knee:
+            return float(self.lag)
+        return max(self.lag, 2.0 * (float(self.spectrum[1:].mean()) - 1.0) / self.knee**2)
+
+    @property
     def mass(self) -> float:
         return 1.0 / (self.white * float(self.spectrum[0]))
 
-    def response(self) -> np.ndarray:
-        """The stream's weight on sky waves of `WAVENUMBERS`: by this walk, its N̄ and its T."""
+    def response(self, smooth: bool = False) -> np.ndarray:
+        """The stream's weight on sky waves of `WAVENUMBERS`: by this walk, its N̄ and its T.
+
+        `smooth` says that the pointing has slopes.
+        """
         if not self.knee:
             return np.full((3, WAVENUMBERS.size), self.times.size * self.mass)
         omega = np.minimum(WAVENUMBERS * self.speed, self.knee)
@@ -84,6 +94,7 @@ class Walk:
         ratio = low * (high / low) ** (mode - below)
         # Whole pixels turn a slope into a staircase, whose steps count at the white level.
         steps = (omega / self.speed) ** 2 / 12.0
+        steps *= 0.025 * (omega / self.speed) ** 2 if smooth else 1.0  # only the bends are left
         # A lag shorter than a pixel sees the same steps, which stiffens the walk.
         walk = (omega / self.knee) ** 2 / min(1.0, self.lag * self.speed) + 1.0 / self.spectrum[0]
         true = 1.0 / np.maximum(ratio - 1.0, 1.0) + steps

@@ -9,6 +9,7 @@ import numpy as np
 from .. import ranks
 from ..files.checkpoints import Checkpoint
 from ..observations.survey.prepared import TemplateSet
+from ..precondition.coarse.term import Sky
 from ..solve import driver, plan
 from ..solve.cooling import Cooling
 from ..solve.state import Outcome, Problem, State
@@ -100,9 +101,12 @@ def rough_solve(
 
 
 def _problem(given: TemplateSet, options: plan.Options) -> Problem:
-    prepared = given.prepared
-    built, order = prepared.preconditioners, prepared.settings.pointing.geometry.z_order
-    return plan.make_problem(prepared.system, given.templates, options, given.peak, built, order)
+    prepared, geometry = given.prepared, given.prepared.settings.pointing.geometry
+    sky = Sky(geometry.lattice, geometry.resolution(), prepared.response)
+    system, built = prepared.system, prepared.preconditioners
+    return plan.make_problem(
+        system, given.templates, options, given.peak, built, geometry.z_order, sky
+    )
 
 
 def _call_back(callback: Any, solution: Solution) -> None:

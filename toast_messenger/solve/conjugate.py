@@ -47,8 +47,7 @@ def _rescale_start(problem: Problem, state: State, lam: float) -> None:
         change = system.dot(state.x, state.r) / curvature
         state.x *= 1.0 + change
         state.r -= change * product
-        state.p = problem.precondition(state.r, lam)
-        state.rho = system.dot(state.r, state.p)
+        state.p = state.precondition(problem, lam)
 
 
 def _descend(problem: Problem, state: State, lam: float) -> bool:
@@ -61,12 +60,10 @@ def _descend(problem: Problem, state: State, lam: float) -> bool:
     alpha = state.rho / curvature
     state.x += alpha * state.p
     state.r -= alpha * product
-    z = problem.precondition(state.r, lam)
-    rho = system.dot(state.r, z)
-    beta = max(rho / state.rho, 0.0)
+    before, z = state.rho, state.precondition(problem, lam)
+    beta = max(state.rho / before, 0.0)
     state.p *= beta
     state.p += z
-    state.rho = rho
     state.alphas.append(alpha)
     state.betas.append(beta)
     if lam == 1.0 and math.isfinite(alpha * beta):
@@ -79,7 +76,8 @@ def _error(problem: Problem, state: State) -> float:
         return math.inf
     least = stopping.least_eigenvalue(problem, state)
     factor = stopping.radau_factor(state.alphas, state.betas, least)
-    return stopping.map_error(problem, factor * state.rho)
+    bound = stopping.map_error(problem, factor * state.rho)
+    return min(bound, stopping.spread_error(problem, state, factor))
 
 
 def _looks_finished(problem: Problem, state: State) -> bool:

@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 
 from ..precondition import choices
+from ..precondition.coarse.term import Sky
 from ..precondition.interpolated.scan_noise import interpolates
 from ..precondition.preconditioner import Preconditioner
 from ..system.system import System
@@ -51,6 +52,7 @@ def make_problem(
     peak: float,
     built: dict[Any, Preconditioner],
     z_order: Callable[[np.ndarray], np.ndarray] = np.asarray,
+    sky: Sky | None = None,
 ) -> Problem:
     """Collective. `built` keeps preconditioners for later solves on the same system.
 
@@ -60,12 +62,12 @@ def make_problem(
     templates.require(stage.lam for stage in schedule)
     key = (options.solver, options.preconditioner, options.budget)
     if key not in built:
-        built[key] = _preconditioner(system, options, z_order)
+        built[key] = _preconditioner(system, options, z_order, sky)
     return Problem(system, templates, built[key], schedule, options.tolerance, options.iter_max)
 
 
 def _preconditioner(
-    system: System, options: Options, z_order: Callable[[np.ndarray], np.ndarray]
+    system: System, options: Options, z_order: Callable[[np.ndarray], np.ndarray], sky: Sky | None
 ) -> Preconditioner:
     if options.solver is Solver.MESSENGER:
         return choices.messenger_step(system)
@@ -74,5 +76,5 @@ def _preconditioner(
         order = z_order(system.survey.index.pixels)
         return choices.interpolated(system, order, options.budget)
     if choice == "split" or (choice == "auto" and choices.split_pays(system)):
-        return choices.split(system, z_order(system.survey.index.pixels), options.budget)
+        return choices.split(system, z_order(system.survey.index.pixels), options.budget, sky)
     return choices.binned(system)

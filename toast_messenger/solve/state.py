@@ -1,5 +1,6 @@
 """What a solver is given, and everything it knows between two iterations."""
 
+import math
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
 from enum import Enum
@@ -78,6 +79,8 @@ class State:
     """The direction of the next step."""
     rho: float = 0.0
     """rᵀBr."""
+    size: float = math.inf
+    """The mean square of Br over that of the map's noise, where the preconditioner can tell."""
     stage: int = 0
     step: int = 0
     """Steps taken in this stage."""
@@ -108,9 +111,20 @@ class State:
         else:
             product, power = np.zeros_like(self.x), 0.0
         self.r = templates.vector(lam) - product
-        self.p = problem.precondition(self.r, lam)
-        self.rho = system.dot(self.r, self.p)
+        self.p = self.precondition(problem, lam)
         return templates.chi2 - 2.0 * system.dot(templates.vector(1.0), self.x) + power
+
+    def precondition(self, problem: Problem, lam: float) -> np.ndarray:
+        """B r, from which ρ and `size` are set."""
+        system, noise, z = (
+            problem.system,
+            problem.preconditioner.noise,
+            problem.precondition(self.r, lam),
+        )
+        self.rho = system.dot(self.r, z)
+        if noise is not None and lam == 1.0 and not system.has_terms:
+            self.size = noise(system.sky(z))
+        return z
 
     def record(self, problem: Problem, lam: float, chi2: float, error: float) -> None:
         residual = float(np.sqrt(abs(self.rho) / max(problem.system.n_unknown, 1)))

@@ -13,6 +13,8 @@ from scipy.linalg import eigvalsh_tridiagonal
 from .state import Problem, State
 
 _RITZ_MARGIN = 0.5
+_MOST_LEEWAY, _MODES = 100.0, 30.0
+"""eᵀAe may be the squared error once for every `_MODES` unknowns, up to `_MOST_LEEWAY` times."""
 
 
 def map_error(problem: Problem, excess_chi2: float) -> float:
@@ -24,6 +26,16 @@ def map_error(problem: Problem, excess_chi2: float) -> float:
     system = problem.system
     share = 1.0 if system.composite else min(1.0, system.peak / max(system.n_unknown, 1))
     return math.sqrt(abs(excess_chi2) * share)
+
+
+def spread_error(problem: Problem, state: State, factor: float) -> float:
+    """An estimate for a large map, whose error is spread over many modes.
+
+    The error is Br over eigenvalues of BA, for whose inverse the Radau `factor` stands. It still
+    keeps √(eᵀAe) within ten times the result: a mode that B misses hardly shows in Br.
+    """
+    leeway = min(_MOST_LEEWAY, problem.system.n_unknown / _MODES)
+    return math.sqrt(max(factor**2 * state.size, abs(factor * state.rho) / max(leeway, 1e-9)))
 
 
 def least_eigenvalue(problem: Problem, state: State) -> float:

@@ -14,9 +14,10 @@ from ..pointing.lattice import Lattice
 from .exchange import Exchange
 from .pixel_blocks import PixelBlocks
 
-_SHARES = np.array([100.0, 1.0, 1.0, 1.0, 1.0, 0.01, 0.01, 0.01, 0.01])
-"""In the fit of a plane to a pixel, its four nearest neighbours and its diagonals. Inside the map
-that gives the central difference, and the diagonals step in where those four are missing."""
+_SHARES = np.array([1.0, 1.0, 1.0, 1.0, 1.0, 0.0, 0.0, 0.0, 0.0])
+"""In the fit of a plane to a pixel, its four nearest neighbours and its diagonals: the central
+difference. If one of the four is missing all count alike, since one-sided differences between
+single pixels took twice the passes."""
 _LEAST_RCOND = 1e-3
 """A pixel that cannot tell its Stokes parameters apart better than this gives no slopes."""
 _SHALLOW = 0.1
@@ -50,7 +51,8 @@ class Slopes:
         weakest, strongest = blocks.values.min(axis=1), blocks.values.max(axis=1)
         depth = self._spread((weakest * (blocks.rcond > _LEAST_RCOND))[:, None])[:, 0]
         enough = _SHALLOW * np.where(strongest > 0.0, strongest, np.inf)[:, None]
-        shares = _SHARES * np.minimum(depth[self._rows] / enough, 1.0) * (around >= 0)
+        shares = np.minimum(depth[self._rows] / enough, 1.0) * (around >= 0)
+        shares[shares[:, 1:5].min(axis=1) == 1.0] *= _SHARES
         self._stencil = _fit_planes(lattice.frames(known), self._rows, shares)
         self._centroids = centroids
         own = np.einsum("pa,pa->p", self._stencil[:, 0], centroids)

@@ -40,6 +40,7 @@ class Survey:
         """The sum of the samples' offsets from each pixel's centre, if the pointing has them."""
         self.n_good = 0
         self.peak = 1.0
+        self.shared_peak = 0.0
         self.sees_mean = False
         self.composite = False
 
@@ -57,6 +58,8 @@ class Survey:
             for array, part in zip(self.sums, parts, strict=True):
                 add_rows(array, block.slots, part)
         self.peak = max(self.peak, block.weight.peak)
+        for cluster in getattr(block.weight, "clusters", []):
+            self.shared_peak = max(self.shared_peak, cluster.peak)
         hidden = any(term.takes_offsets for term in block.terms)
         self.sees_mean = self.sees_mean or (block.pointing.sees_mean() and not hidden)
         self.composite |= block.pointing.n_component > 1

@@ -12,8 +12,8 @@ import numpy as np
 from .. import ranks
 from ..noise.correlated import CorrelatedWeight
 from ..noise.woodbury import summed
-from ..pointing.kernels import OFFSET_UNIT
 from ..pointing.lattice import Lattice
+from ..pointing.tracks import directions
 from .block import Block
 
 WAVELENGTHS = 2.0 ** np.arange(3, 13)
@@ -38,16 +38,21 @@ class Response:
 
     @classmethod
     def zero(cls) -> "Response":
-        return cls(np.zeros((5, *_K.shape[:2])))
+        return cls(np.zeros((6, *_K.shape[:2])))
 
     @property
     def weight(self) -> np.ndarray:
         """w for each wavelength."""
         return self.sums[0].mean(axis=1)
 
+    @property
+    def relative_weight(self) -> np.ndarray:
+        """w over what it would be under white noise."""
+        return self.weight / np.maximum(self.sums[5].mean(axis=1), np.finfo(float).tiny)
+
     def kept(self, smooth: bool, regularization: float = 0.0, gains: bool = False) -> np.ndarray:
         """For a pointing that is `smooth` or has steps; with the gain errors given to `add`."""
-        sky, miscalibrated, steps, curvature, hidden = self.sums
+        sky, miscalibrated, steps, curvature, hidden, _ = self.sums
         total = sky + (curvature if smooth else steps) + regularization * hidden
         shares = (miscalibrated if gains else sky) / np.where(total > 0.0, total, np.inf)
         return shares.mean(axis=1)
@@ -82,11 +87,10 @@ class Response:
         size, white = np.abs(sizes), 1.0 / weight.white[rows, None]
         stepped = _K**2 @ np.einsum("st,sta->a", (size**2).sum(axis=1), steps) / 12
         curved = _CURVATURE * np.sum(size.sum(axis=1) ** 2 * steps.mean(axis=2))
-        hidden = np.sum(white * size.sum(axis=1) ** 2) - np.tensordot(
-            white * np.ones(_MOMENTS.size), np.abs(u) ** 2, 2
-        )
+        seen = np.tensordot(white * np.ones(_MOMENTS.size), np.abs(u) ** 2, 2)
+        hidden = np.sum(white * size.sum(axis=1) ** 2) - seen
         scale = weight.n_sample / _MOMENTS.size * (count / rows.size if count else 1.0)
-        self.sums += np.array([*sky, stepped, curved, hidden]) * scale
+        self.sums += np.array([*sky, stepped, curved, hidden, seen]) * scale
 
 
 def _taken_by_modes(
@@ -124,24 +128,17 @@ def _moments(block: Block, lattice: Lattice, rows: np.ndarray) -> tuple[np.ndarr
     weights = pointing.weights[index] * pointing.scale[rows, :, None, None, None]
     sizes = weights[..., 0] + (1j * weights[..., 1] if pointing.nnz == 2 else 0.0)
     good = weights.any(axis=(1, 4)).all(axis=1)
-    frames = lattice.frames(pointing.pixels[pointing.pixel[index]].ravel())
-    centre, x, y = np.moveaxis(frames.reshape(*sizes.shape, 3, 3), 4, 0)
-    directions = centre
-    if pointing.offsets is not None:
-        steps = np.stack([np.cross(y, centre), np.cross(centre, x)], axis=4)
-        area = np.einsum("...i,...i", steps[..., 0, :], x)[..., None]
-        offsets = OFFSET_UNIT * pointing.offsets[rows[:, None, None], times][:, None]
-        moved = np.einsum("...a,...ai->...i", offsets, steps)
-        directions = centre + moved / np.where(area != 0.0, area, np.inf)
+    seen = directions(pointing, lattice, index[0], times, index[1])
     first = np.zeros((_MOMENTS.size, 3, 3))  # the two axes, then the velocity and the turning
     if rows.size:
         at = np.argmax(good, axis=0), 0, slice(None), np.arange(_MOMENTS.size)
-        first[:, 0], first[:, 1], track = x[at][:, 0], y[at][:, 0], directions[at]
+        pixels = pointing.pixels[pointing.pixel[rows[at[0]], 0, times[0]]]
+        first[:, :2], track = lattice.frames(pixels)[:, 1:], seen[at]
         first[:, 2, :2] = np.einsum("tai,ti->ta", first[:, :2], track[:, 2] - track[:, 0]) / lag
         if pointing.nnz == 2:
             first[:, 2, 2] = np.angle(sizes[at][:, 1] * sizes[at][:, 0].conj()) / (2 * np.pi)
         first *= good.any(axis=0)[:, None, None]
     for other in reversed(ranks.everyone(block.weight.comm, first)):
         first = np.where(other.any(axis=(1, 2), keepdims=True), other, first)
-    places = np.einsum("tai,scti->scta", first[:, :2], directions[:, :, 0])
+    places = np.einsum("tai,scti->scta", first[:, :2], seen[:, :, 0])
     return sizes[:, :, 0] * good[:, None], places, first[:, 2, :2], first[:, 2, 2]

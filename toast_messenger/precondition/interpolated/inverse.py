@@ -14,8 +14,8 @@ from ...system import pointing_matrix
 from ...system.block import Block
 from ...system.regulariser import Roughness
 from ...system.system import System
+from .. import cholesky
 from ..links import TooLarge
-from . import cholesky
 from .basis import Basis
 from .poles import WAVENUMBERS, Poles
 from .scan_noise import ScanNoise, scan_noise

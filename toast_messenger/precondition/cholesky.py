@@ -7,7 +7,7 @@ from numba import njit
 from scipy import sparse
 from scipy.sparse.linalg import spilu, splu
 
-from ..links import TooLarge
+from .links import TooLarge
 
 _ENTRY = 32
 """Bytes for each entry of a Cholesky factor: SuperLU keeps both triangles, with room to grow."""

@@ -1,0 +1,155 @@
+"""Where a block's detectors look, at a few points in each cell, and their noise at those rates."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+
+import numpy as np
+from numba import njit
+
+from ... import ranks
+from ...noise.correlated import CorrelatedWeight
+from ...noise.woodbury import Covariance
+from ...pointing.kernels import OFFSET_UNIT
+from ...system.block import Block
+
+STEP = 0.65
+"""The cells that the scan may cross between two points of a track; 0.4 saved no pass."""
+_TOGETHER = 0.02
+"""Detectors that stay within this many cells of each other, as a pair does, share a track."""
+
+
+@dataclass
+class Tracks:
+    """Streams that share noise, from all their ranks, at every `step`-th sample.
+
+    Across a gap a track runs straight, as the bridge does. Leaving gaps out would make the
+    corners of a map too soft.
+    """
+
+    places: np.ndarray
+    """(point, stream, 2) on the chart."""
+    polarisation: np.ndarray
+    """(point, stream, 2): the response to Q and U."""
+    intensity: np.ndarray
+    """Each stream's response to I."""
+    step: int
+    noise: Covariance
+    frequencies: np.ndarray
+    """In cycles a sample, where each column of `noise` begins."""
+    comm: ranks.Comm
+
+    @classmethod
+    def of(cls, block: Block, frames: np.ndarray, cell: float) -> Iterator["Tracks"]:
+        """One for each cluster, given the chart's frames of the block's pixels.
+
+        Collective over the ranks that share the block's noise.
+        """
+        weight, pointing, count = block.weight, block.pointing, len(block.detectors)
+        speed = max(ranks.everyone(weight.comm, _speed(block, frames) if count else 0.0))
+        step = int(np.clip(STEP * cell / (speed or 1e-9), 1, max(1, weight.n_sample // 4)))
+        times = np.arange(step // 2, weight.n_sample, step)
+        tracks = np.zeros((times.size, count, 4), np.float32)
+        for s in range(count):
+            tracks[:, s] = _track(block, s, frames, times)
+        intensity = pointing.intensity_response() * (pointing.nnz != 2)
+        for rows, noise, edges, comm in _noises(block, step):
+            parts = ranks.everyone(
+                comm, (tracks[:, rows], intensity[rows], noise.private, noise.coupling)
+            )
+            track, response = (np.hstack([part[i] for part in parts]) for i in (0, 1))
+            private, coupling = (np.vstack([part[i] for part in parts]) for i in (2, 3))
+            whole = Covariance(private, coupling, noise.shared)
+            yield cls(
+                track[..., :2], track[..., 2:], response, step, whole, edges / weight.n_fft, comm
+            )
+
+    def groups(self, cell: float) -> np.ndarray:
+        """For each stream, the first one that has the same track."""
+        some = self.places[:: 1 + len(self.places) // 15].transpose(1, 0, 2)
+        first = np.arange(len(some))
+        for s in range(1, len(some)):
+            near = (
+                np.median(np.abs(some[max(0, s - 3) : s] - some[s]), axis=1).max(axis=1)
+                < _TOGETHER * cell
+            )
+            if near.any():
+                first[s] = first[max(0, s - 3) + np.argmax(near)]
+        return first
+
+
+def _speed(block: Block, frames: np.ndarray) -> float:
+    """The pixels a sample of the scan's faster parts."""
+    good = np.flatnonzero(block.weight.good(0))
+    pixel = block.pointing.pixel[0, 0, good]
+    lag = min(max(1, 3 * good.size // (1 + int(np.count_nonzero(np.diff(pixel))))), good.size - 1)
+    first = np.arange(0, good.size - lag, 1 + good.size // 500)
+    start, end = (_track(block, 0, frames, good[first + i])[:, :2] for i in (0, lag))
+    elapsed = np.maximum(good[first + lag] - good[first], 1)
+    return float(np.quantile(np.linalg.norm(end - start, axis=1) / elapsed, 0.7))
+
+
+def _track(block: Block, s: int, frames: np.ndarray, times: np.ndarray) -> np.ndarray:
+    """(time, 4): the place, and the response to Q and U."""
+    pointing = block.pointing
+    offsets = np.empty((0, 2), np.int16) if pointing.offsets is None else pointing.offsets[s]
+    stream = pointing.pixel[s, 0], offsets, pointing.weights[s, 0], pointing.scale[s, 0]
+    return _interpolate(*stream, block.weight.good(s), frames, times)
+
+
+@njit(cache=True, nogil=True)
+def _interpolate(
+    pixel: np.ndarray,
+    offsets: np.ndarray,
+    weights: np.ndarray,
+    scale: float,
+    good: np.ndarray,
+    frames: np.ndarray,
+    times: np.ndarray,
+) -> np.ndarray:
+    out, nnz, before, after = np.zeros((times.size, 4)), weights.shape[1], -1, -1
+    for i, t in enumerate(times):
+        if t >= after:
+            before = after = t
+            while before >= 0 and not good[before]:
+                before -= 1
+            while after < good.size and not good[after]:
+                after += 1
+        share = (
+            1.0
+            if before < 0
+            else 0.0
+            if after in (before, good.size)
+            else (t - before) / (after - before)
+        )
+        for at, part in ((before, 1.0 - share), (after, share)):
+            for k in range(2 if part else 0):
+                place = frames[pixel[at], 0, k]
+                for axis in range(2 if offsets.size else 0):
+                    place += OFFSET_UNIT * offsets[at, axis] * frames[pixel[at], 1 + axis, k]
+                out[i, k] += part * place
+                if nnz > 1:
+                    out[i, 2 + k] += part * scale * weights[at, k + (nnz > 2)]
+    return out
+
+
+def _noises(
+    block: Block, step: int
+) -> Iterator[tuple[np.ndarray, Covariance, np.ndarray, ranks.Comm]]:
+    """The rows, noise, first Fourier modes and ranks of each cluster, up to the tracks' Nyquist."""
+    weight, alone = block.weight, np.arange(len(block.detectors))
+    top = weight.n_fft // (2 * step) + 1
+    for cluster in weight.clusters if isinstance(weight, CorrelatedWeight) else []:
+        noise, n = cluster.noise, int(np.searchsorted(cluster.edges[:-1], top))
+        if noise.n_modes:
+            alone = np.setdiff1d(alone, cluster.rows)
+            low = Covariance(noise.private[:, :n], noise.coupling, noise.shared[:, :n])
+            yield cluster.rows, low, cluster.edges[:n], cluster.comm
+    if alone.size:
+        edges = np.unique(np.geomspace(1, top, 200).astype(int) - 1)
+        private = weight.spectrum[alone[:, None], edges] * weight.tau[alone, None]
+        yield (
+            alone,
+            Covariance(private, np.zeros((alone.size, 0)), np.zeros((0, edges.size))),
+            edges,
+            None,
+        )
