@@ -26,18 +26,16 @@ def our_preconditioner(survey: Workload) -> tuple[np.ndarray, Callable[[np.ndarr
     pointing = {"pixel_pointing": survey.pixels, "stokes_weights": survey.weights}
     tm.BuildTemplates(name="ml", **pointing).apply(data)
     tm.SolveTemplates(name="ml", templates="ml_templates", output_dir=None).apply(data)
-    mapping = data["ml_templates"].mapping
-    (built,) = mapping.preconditioners.values()
-    return mapping.system.survey.index.pixels, lambda r: built.apply(r, 1.0)
+    prepared = data["ml_templates"].prepared
+    (built,) = prepared.preconditioners.values()
+    return prepared.system.survey.index.pixels, lambda r: built.apply(r, 1.0)
 
 
-def system_of(survey: Any) -> System:
+def system_of(survey: Any, subpixel: str = "nearest", **traits: Any) -> System:
     """The linear system of a simulated survey."""
-    build = tm.BuildTemplates(
-        name="cost", pixel_pointing=survey.pixels, stokes_weights=survey.weights, cooling="none"
-    )
-    build.apply(survey.data)
-    return survey.data.pop("cost_templates").mapping.system
+    pointing = {"pixel_pointing": survey.pixels, "stokes_weights": survey.weights}
+    tm.BuildTemplates(name="cost", cooling="none", **pointing, **traits).apply(survey.data)
+    return survey.data.pop("cost_templates").under(subpixel).prepared.system
 
 
 def sample_count(data: toast.Data) -> int:
@@ -67,6 +65,16 @@ def beside_fft(
     pairs = [_fft_pair(n_fft, count, clock) for n_fft, count in streams.items()]
     seconds = np.median(timed([*jobs, *(job for job, _ in pairs)], repeats, clock), axis=0)
     return [float(seconds[len(jobs) :] @ [scale for _, scale in pairs]), *seconds[: len(jobs)]]
+
+
+def bare_fft(data: toast.Data, clock: Clock) -> Callable[[], float]:
+    """What times the FFT pair for all streams. They are not padded but to the next fast length, so
+    the unit does not depend on the mapmaker."""
+    length = ducc0.fft.good_size(max(ob.n_local_samples for ob in data.obs), True)
+    count = max(8, 2_000_000 // length)  # some 15 ms
+    job, scale = _fft_pair(length, count, clock)
+    scale *= sum(len(ob.local_detectors) for ob in data.obs) / count
+    return lambda: scale * float(timed([job], 1, clock)[0, 0])
 
 
 def _fft_pair(n_fft: int, count: int, clock: Clock) -> tuple[Callable[[], Any], float]:
