@@ -29,12 +29,14 @@ from typing import Any
 import numpy as np
 import toast
 
+import toast_messenger as tm
+
 from .benchmarks import learned, scoreboard
 from .benchmarks.one_pass import sample_count
 from .benchmarks.race import GOAL
 from .common.maps import whole
 from .observatory.arrays import WORKLOADS, Design, simulate
-from .observatory.sky_patch import Quality, Window
+from .observatory.sky_patch import Window
 
 PEERS = {"sotodlib": "nearest", "sotodlib-bilinear": "bilinear"}
 PARTS = ["run", "nearest", "steps", "memory", "threads", "quality", "error", *PEERS]
@@ -51,7 +53,7 @@ PLAN = {
     "wafer": ["run", "steps"],
 }
 """The parts that are measured unless `--parts` is given."""
-_WARM_UP = replace(WORKLOADS["array38"], minutes=0.5)
+_MODEL = tm.EstimateNoise().out_model
 
 
 class Bench:
@@ -59,7 +61,7 @@ class Bench:
 
     def __init__(self, name: str, design: Design, args: argparse.Namespace) -> None:
         self._args, self._path = args, args.out / f"{name}.json"
-        self._traits = {} if args.iter_max is None else {"iter_max": args.iter_max}
+        self._traits = args.traits
         self.survey = simulate(design, args.out)
         observations = self.survey.data.obs
         stamp = f"{design} {observations[0].detdata['signal'].data[0].std():.7g}"
@@ -85,15 +87,16 @@ class Bench:
             "error": self._error,
         }
         self.scores[part] = self._peer(part) if part in PEERS else jobs[part]()
-        self._path.write_text(json.dumps(self.scores, indent=1), encoding="utf-8")
+        text = json.dumps(self.scores, indent=1, default=lambda scalar: scalar.item())
+        self._path.write_text(text, encoding="utf-8")
 
     @cached_property
     def _run(self) -> tuple[toast.Data, dict[str, Any], list[Any]]:
         """The products, the cost, and the noise models, which later runs overwrite."""
         data, cost = learned.whole_operator(self.survey, **self._traits)
         cost["pixels"] = int(np.count_nonzero(data["ml_hits"].data))
-        self.scores["run"] = cost
-        return data, cost, [ob[learned.MODEL] for ob in data.obs]
+        self.scores["run"] = cost = cost | {"traits": self._traits}
+        return data, cost, [ob[_MODEL] for ob in data.obs]
 
     @cached_property
     def _window(self) -> Window:
@@ -107,19 +110,20 @@ class Bench:
             return Window(self.survey.patch, kept["hits"], kept["rcond"])
 
     def _nearest(self) -> dict[str, Any]:
-        return learned.whole_operator(self.survey, subpixel="nearest", **self._traits)[1]
+        return learned.whole_operator(self.survey, **self._traits | {"subpixel": "nearest"})[1]
 
     def _quality(self) -> dict[str, Any]:
         data, _, models = self._run
         for ob, model in zip(data.obs, models, strict=True):
-            ob[learned.MODEL] = model
+            ob[_MODEL] = model
         of_sky = learned.injected(self.survey, data, **self._traits)
-        return self._bands(learned.quality(self._window, whole(data["ml_map"]), of_sky))
+        quality = learned.quality(self._window, whole(data["ml_map"]), of_sky)
+        return learned.bands(self._window, quality)
 
     def _error(self) -> float:
         data, judge = self._run[0], learned.Judge(self._window)
         tight = {"tolerance": GOAL / 30, "iter_max": 4 * data["ml_report"].passes}
-        converged = learned.quiet_map(self.survey, **tight)
+        converged = learned.quiet_map(self.survey, **self._traits | tight)
         return judge.error(*(whole(run["ml_map"], judge.pixels) for run in (data, converged)))
 
     def _peer(self, part: str) -> dict[str, Any]:
@@ -132,11 +136,7 @@ class Bench:
         solved, fft = learned.beside_fft(self.survey, lambda: code.race(window, patience))
         quality = learned.quality(window, solved.sky, code.map_of("sky", solved.passes))
         cost = {key: value for key, value in vars(solved).items() if key != "sky"}
-        return cost | {"fft": fft, "patience": patience, "quality": self._bands(quality)}
-
-    def _bands(self, quality: Quality) -> dict[str, Any]:
-        found = {"ell": self._window.ell, "noise": quality.noise, "transfer": quality.transfer}
-        return {key: np.asarray(values).tolist() for key, values in found.items()}
+        return cost | {"fft": fft, "patience": patience, "quality": learned.bands(window, quality)}
 
 
 def _read(path: Path) -> dict[str, Any]:
@@ -154,7 +154,7 @@ def _parser() -> argparse.ArgumentParser:
     add("--scale", type=float, default=1.0, help="multiplies the length of the observations")
     add("--minutes", type=float, help="the length of each observation, for any workload")
     add("--patience", type=float, default=60.0, help="CPU seconds for each solve by sotodlib")
-    add("--iter_max", type=int, help="in place of the mapmaker's default")
+    add("--traits", type=json.loads, default={}, help="JSON, in place of the mapmaker's defaults")
     add("--out", type=Path, default=Path("benchmark_out"), help="the output folder")
     return parser
 
@@ -173,6 +173,12 @@ def _chosen_parts(name: str, args: argparse.Namespace) -> list[str]:
     return [part for part in PARTS if part in wanted - impossible]
 
 
+def _warm_up(args: argparse.Namespace) -> None:
+    """Compile the kernels. A timed run that still meets a new one is made again."""
+    survey = simulate(replace(WORKLOADS["array38"], minutes=1.0), args.out)
+    learned.quiet_map(survey, **{"iter_max": 3, "noise_rounds": 2} | args.traits)
+
+
 def main(argv: Sequence[str] | None = None) -> dict[str, dict[str, Any]]:
     parser = _parser()
     args = parser.parse_args(argv)
@@ -183,8 +189,8 @@ def main(argv: Sequence[str] | None = None) -> dict[str, dict[str, Any]]:
     for name in args.workloads:
         if not (parts := _chosen_parts(name, args)):
             continue
-        if not warm:  # a timed run that still meets a new kernel is made again
-            learned.quiet_map(simulate(_WARM_UP, args.out), iter_max=3, noise_rounds=2)
+        if not warm:
+            _warm_up(args)
             warm = True
         design = WORKLOADS[name]
         minutes = args.scale * (args.minutes or design.minutes)

@@ -78,7 +78,7 @@ def subpixel_bias(size: int) -> dict[str, np.ndarray]:
     """Noiseless maps of the paper's sources, minus the sky at the pixel centres, in µK."""
     raster = simulate_raster(size, noise=False)
     smooth = tm.BilinearPointing(
-        pixel_pointing=raster.pixels, stokes_weights=raster.weights, regularization=0.001
+        pixel_pointing=raster.pixels, stokes_weights=raster.weights, rim_weight=0.01
     )
     maps = {"nearest pixel": _map(raster), "bilinear": _map(raster, smooth)}
     errors = {name: sky - 1e6 * raster.sky[..., 0] for name, sky in maps.items()}
@@ -92,8 +92,10 @@ def _map(raster: Raster, composite: Any = None) -> np.ndarray:
         "subpixel": "nearest",
     }
     pointing = single if composite is None else {"composite": composite}
-    with warnings.catch_warnings():  # a wrong beam, or no noise at all, is the point here
+    with warnings.catch_warnings():
+        # A wrong beam, or no noise at all, is the point here. So is the bias of nearest pixels.
         warnings.filterwarnings("ignore", ".*per degree of freedom")
+        warnings.filterwarnings("ignore", ".*the sky varies within pixels")
         tm.MessengerMapMaker(name="ml", output_dir=None, iter_max=5000, **pointing).apply(
             raster.data
         )

@@ -38,11 +38,13 @@ class Solved:
 
 
 class Contender:
-    """`interpol` is nearest or bilinear."""
+    """`interpol` is nearest or bilinear, and `traits` go to the operator."""
 
-    def __init__(self, survey: Survey, interpol: str, out: str) -> None:
+    def __init__(self, survey: Survey, interpol: str, out: str, **traits: Any) -> None:
         self._survey, self._interpol, self._out = survey, interpol, out
-        self._noise: dict[str, Any] = {}
+        self._traits = {"downweight": DOWNWEIGHT} | traits
+        self.noise: dict[str, Any] = {}
+        """Each observation's noise matrix, once it is learned."""
 
     def race(self, window: Window, patience: float) -> Solved:
         """Iterate until the last quarter of the steps has moved the map by less than GOAL, or for
@@ -73,7 +75,7 @@ class Contender:
 
     def solve(self, key: str, done: Callable[[np.ndarray], bool]) -> np.ndarray:
         """The (pixel, Stokes) map at which `done` first says so. The noise is learned once."""
-        noise, last = self._noise, []
+        noise, last = self.noise, []
 
         class Watched(MLMapmaker):
             def _load_noise_model(self, ob: Any, *_: Any) -> tuple[Any, None]:
@@ -95,13 +97,13 @@ class Contender:
             det_data=key,
             out_dir=self._out,
             interpol=self._interpol,
-            downweight=DOWNWEIGHT,
             tiled=False,
             verbose=0,
             write_hits=False,
             write_rhs=False,
             write_bin=False,
             write_div=None,
+            **self._traits,
         ).apply(without_products(self._survey.data))
         return last[0]
 

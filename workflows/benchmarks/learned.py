@@ -24,7 +24,6 @@ from .messenger import without_products
 from .race import Clock
 
 T = TypeVar("T")
-MODEL = tm.EstimateNoise().out_model
 
 
 class Judge:
@@ -89,7 +88,7 @@ def whole_operator(survey: Survey, **traits: Any) -> tuple[toast.Data, dict[str,
     return data, {"seconds": seconds, "fft": fft} | {key: getattr(report, key) for key in facts}
 
 
-def steps(survey: Survey, repeats: int = 5) -> dict[str, float]:
+def steps(survey: Survey, repeats: int = 3) -> dict[str, float]:
     """A pass with slope pointing, and a round of the estimator, in FFT pairs."""
     estimator = tm.EstimateNoise(out_model="one_round")
     (_, seconds), fft = beside_fft(survey, lambda: stopwatch(lambda: estimator.apply(survey.data)))
@@ -97,9 +96,15 @@ def steps(survey: Survey, repeats: int = 5) -> dict[str, float]:
     bare = one_pass.bare_fft(survey.data, time.process_time)
     job = one_pass.pass_job(system)
     ratios = [stopwatch(job)[1] / bare() for _ in range(repeats)]
+    padded, one = one_pass.beside_fft(system, [job], 3, time.process_time)
     models = [ob[estimator.out_model] for ob in survey.data.obs]
     modes = np.mean([len(model.keys) - len(model.detectors) for model in models])
-    return {"pass": float(np.median(ratios)), "round": seconds / fft, "modes": float(modes)}
+    return {
+        "pass": float(np.median(ratios)),
+        "padded": one / padded,
+        "round": seconds / fft,
+        "modes": float(modes),
+    }
 
 
 def peak_bytes(survey: Survey, **traits: Any) -> int:
@@ -130,8 +135,9 @@ def on_threads(survey: Survey, **traits: Any) -> list[float]:
 
 def injected(survey: Survey, data: toast.Data, **traits: Any) -> np.ndarray:
     """The map of the sky alone, with the weights and pointing of the run that made `data`."""
-    fixed = {"noise_estimator": None, "noise_model": MODEL, "subpixel": data["ml_report"].subpixel}
-    return whole(quiet_map(survey, **traits | fixed, det_data="sky")["ml_map"])
+    model = traits.get("noise_estimator", tm.EstimateNoise()).out_model
+    fixed = {"noise_estimator": None, "noise_model": model, "subpixel": data["ml_report"].subpixel}
+    return whole(quiet_map(survey, **traits | fixed | {"det_data": "sky"})["ml_map"])
 
 
 def quality(window: Window, sky: np.ndarray, of_injected: np.ndarray) -> Quality:
@@ -141,3 +147,9 @@ def quality(window: Window, sky: np.ndarray, of_injected: np.ndarray) -> Quality
     assert transfer is not None
     noise = Quality.of(window, of_noise + window.patch.sky, None).noise
     return Quality(sky, noise / np.abs(transfer), transfer)
+
+
+def bands(window: Window, found: Quality) -> dict[str, Any]:
+    """As plain lists."""
+    arrays = {"ell": window.ell, "noise": found.noise, "transfer": found.transfer}
+    return {key: np.asarray(values).tolist() for key, values in arrays.items()}

@@ -39,6 +39,7 @@ _STEPS: Columns = {
     "FFT pair, ns a sample": ("run", lambda run, n: f"{1e9 * run['fft'] / n:.1f}"),
     "shared modes": ("steps", lambda steps, _: f"{steps['modes']:.0f}"),
     "one pass, FFT pairs": ("steps", lambda steps, _: f"{steps['pass']:.1f}"),
+    "one pass, padded FFT pairs": ("steps", lambda steps, _: f"{steps['padded']:.1f}"),
     "estimator round, FFT pairs": ("steps", lambda steps, _: f"{steps['round']:.0f}"),
     "peak bytes a sample": ("memory", lambda peak, n: f"{peak / n:.0f}"),
     "speed-up on two threads": ("threads", lambda wall, _: f"{wall[0] / wall[1]:.2f}"),
@@ -51,9 +52,16 @@ def tables(scores: Scores) -> str:
         "Steps, memory and threads": _by_workload(scores, _STEPS),
         "Scaling": _scaling(scores),
         "Beside sotodlib": _race(scores),
-        **{f"Map quality, {name}": _bands(found) for name, found in scores.items()},
+        **{f"Map quality, {name}": bands(dict(_qualities(s))) for name, s in scores.items()},
     }
-    return "\n\n".join(f"### {title}\n\n{table}" for title, table in made.items() if table)
+    notes = [
+        f"{name} did not have default settings, but {traits}."
+        for name, found in scores.items()
+        if (traits := found.get("run", {}).get("traits"))
+    ]
+    return "\n\n".join(
+        [*(f"### {title}\n\n{text}" for title, text in made.items() if text), *notes]
+    )
 
 
 def _by_workload(scores: Scores, columns: Columns) -> str:
@@ -111,17 +119,19 @@ def _qualities(found: Mapping[str, Any]) -> Iterator[tuple[str, Mapping[str, Any
     yield from ((code, found[part]["quality"]) for part, code in CODES.items() if part in found)
 
 
-def _bands(found: Mapping[str, Any]) -> str:
-    if not (codes := dict(_qualities(found))):
+def bands(codes: Scores) -> str:
+    """Each code's transfer function, if it has one, and its noise."""
+    if not codes:
         return ""
     rows = [
         [f"{stokes} {title}", code, *(format(x, style) for x in quality[key][i])]
         for key, title, style in [("transfer", "transfer", ".3f"), ("noise", "noise, µK′", ".0f")]
         for i, stokes in enumerate(STOKES)
         for code, quality in codes.items()
+        if quality[key] is not None
     ]
-    bands = (f"ℓ = {ell:.0f}" for ell in next(iter(codes.values()))["ell"])
-    return markdown(["", "code", *bands], rows)
+    centres = (f"ℓ = {ell:.0f}" for ell in next(iter(codes.values()))["ell"])
+    return markdown(["", "code", *centres], rows)
 
 
 def plot(scores: Scores) -> Figure | None:
