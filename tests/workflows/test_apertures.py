@@ -39,7 +39,9 @@ def test_workflow_maps_the_sky_and_plots_it(workflow, options, tmp_path):
 
 
 @pytest.mark.filterwarnings("ignore")
-def test_benchmark_prints_its_tables(tmp_path, capsys):
-    results = atmosphere_benchmark.main([*tiny(tmp_path), "--ml.iter_max", "15"])
+def test_benchmark_prints_its_tables(tmp_path, capsys, monkeypatch):
+    monkeypatch.setattr(atmosphere_benchmark, "SOTODLIB_PATIENCE", 0.3)
+    brief = ["--ml.iter_max", "15", "--ml.noise_rounds", "1", "--ml.subpixel", "slope"]
+    results = atmosphere_benchmark.main([*tiny(tmp_path), *brief])
     assert results["correlated"].noise[1].mean() < results["uncorrelated"].noise[1].mean()
     assert "| TOAST MapMaker" in capsys.readouterr().out

@@ -49,7 +49,9 @@ class Contender:
     def race(self, window: Window, patience: float) -> Solved:
         """Iterate until the last quarter of the steps has moved the map by less than GOAL, or for
         `patience` CPU seconds. The time spent on looking is not counted."""
-        judge, maps, times = Judge(window), [], []
+        maps: list[np.ndarray] = []
+        times: list[float] = []
+        judge, began = Judge(window), time.process_time()
 
         def settled() -> bool:
             return judge.error(maps[len(maps) * 3 // 4 - 1], maps[-1]) < GOAL
@@ -62,7 +64,6 @@ class Contender:
             began = time.process_time() - times[-1]
             return done and len(maps) > 1
 
-        began = time.process_time()
         sky = self.solve("signal", look)
         errors = [np.inf, *(judge.error(earlier, maps[-1]) for earlier in maps)]
         passes = max(i for i, error in enumerate(errors) if error > GOAL) + 1
@@ -75,7 +76,8 @@ class Contender:
 
     def solve(self, key: str, done: Callable[[np.ndarray], bool]) -> np.ndarray:
         """The (pixel, Stokes) map at which `done` first says so. The noise is learned once."""
-        noise, last = self.noise, []
+        noise = self.noise
+        last: list[np.ndarray] = []
 
         class Watched(MLMapmaker):
             def _load_noise_model(self, ob: Any, *_: Any) -> tuple[Any, None]:
