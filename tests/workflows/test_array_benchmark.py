@@ -4,6 +4,7 @@ from dataclasses import replace
 
 import numpy as np
 import pytest
+from astropy.io import fits
 
 from workflows import array_benchmark
 from workflows.observatory.arrays import INJECTED, WORKLOADS, simulate
@@ -25,17 +26,22 @@ def test_results_gather_in_the_folder_until_the_workload_changes(tmp_path, monke
 
 
 def test_sotodlib_sees_the_same_sky_in_the_same_pixels_and_no_glitches(tmp_path):
-    mapmaking = pytest.importorskip("sotodlib.mapmaking")
+    pytest.importorskip("sotodlib")
     from workflows.benchmarks.detvecs import Contender
 
     survey = simulate(replace(WORKLOADS["array38"], minutes=0.5), tmp_path)
-    peer = Contender(survey, "nearest", str(tmp_path), deslope=False)
     for ob in survey.data.obs:
         ob.detdata["sky"].data[ob.detdata["flags"].data != 0] += 5.0
-        peer.noise[ob.name] = mapmaking.NmatWhite(ivar=np.ones(38, np.float32), nwin=0)
-    binned = peer.map_of("sky", 3) / INJECTED
-    polarised = binned[:, 1] != 0
-    true = survey.patch.sky[polarised]
-    assert polarised.sum() > 500
-    # Each pixel has a few samples of the sky within it. One pixel's shift would leave over 0.3.
-    assert np.all(np.std(binned[polarised] - true, axis=0) < [0.15, 0.6, 0.6] * true.std(axis=0))
+    peer = Contender(survey, "nearest", str(tmp_path), deslope=False, nmat_type="NmatUnit")
+    binned = peer.map_of("sky", 2) / INJECTED
+    polarised = np.flatnonzero(binned[:, 1])
+    assert polarised.size > 500
+
+    def misfit(shift):
+        true = survey.patch.sky[polarised + shift]
+        return np.std(binned[polarised] - true, axis=0) / true.std(axis=0)
+
+    row = fits.getdata(survey.pixels.fits_header).shape[1]
+    # Q and U take up some of the variation of I within each pixel.
+    assert np.all(misfit(0) < [0.15, 0.6, 0.6])
+    assert all(misfit(0)[0] < 0.5 * misfit(shift)[0] for shift in (-1, 1, -row, row))
