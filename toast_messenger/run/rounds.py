@@ -20,8 +20,8 @@ from .settings import JobSettings, Splits
 from .solving import rough_solve
 
 MOST_ROUNDS = 8
-_ROUGH = 3.0
-"""The tolerance of a map that serves only to take the sky out of the noise estimate."""
+_ROUGH = 30.0
+"""The χ² that a map may be above its least, if it serves only to take the sky out of the noise."""
 _SETTLED = 1.25
 """A factor in the weight of any scale. Such an error in the weights costs about 1% in variance."""
 _FEW = 0.1
@@ -114,7 +114,7 @@ class Rounds:
         if start is None and learned.sky is not None:
             start = learned.sky.on(given.prepared.system)
         given = given.under(learned.subpixel)
-        state = rough_solve(given, options, max(options.tolerance, _ROUGH), start)
+        state = rough_solve(given, options, _ROUGH, start)
         learned.sky = SolvedSky(given.prepared.system, state.x)
 
     def _find_outliers(self, given: TemplateSet) -> bool:

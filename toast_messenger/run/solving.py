@@ -13,6 +13,7 @@ from ..precondition.coarse.term import Sky
 from ..solve import driver, plan
 from ..solve.cooling import Cooling
 from ..solve.state import Outcome, Problem, State
+from ..solve.stopping import tolerance_for
 from ..system.masked import whole_sky
 from .products import Products, read_sky
 from .progress import Progress
@@ -91,10 +92,10 @@ def solve(
 
 
 def rough_solve(
-    given: TemplateSet, options: plan.Options, tolerance: float, start: np.ndarray | None = None
+    given: TemplateSet, options: plan.Options, excess_chi2: float, start: np.ndarray | None = None
 ) -> State:
     """By the quickest solver, whichever the user chose, and unwatched. Collective."""
-    solver = driver.Solver.ACCELERATED
+    solver, tolerance = driver.Solver.ACCELERATED, tolerance_for(given.prepared.system, excess_chi2)
     options = replace(options, solver=solver, cooling=Cooling(), tolerance=tolerance)
     problem = _problem(given, replace(options, iter_max=max(options.iter_max, 100)))
     return driver.run(solver, problem, driver.first_state(solver, problem, start))

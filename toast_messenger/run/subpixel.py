@@ -47,11 +47,9 @@ def _compare(sets: Sequence[TemplateSet], options: plan.Options) -> tuple[str, l
     gain = 0.0
     maps: dict[str, list[np.ndarray]] = {"slope": [], "nearest": []}
     for given in sets:
-        system = given.prepared.system
-        share = min(1.0, system.peak / max(system.n_unknown, 1))  # as the stopping rule counts it
-        tolerance, start = math.sqrt(0.5 * margin * share / len(sets)), None
+        system, start = given.prepared.system, None
         for kind, sign in (("nearest", -1.0), ("slope", 1.0)):
-            state = rough_solve(given.under(kind), options, tolerance, start)
+            state = rough_solve(given.under(kind), options, 0.5 * margin / len(sets), start)
             start, gain = system.sky(state.x), gain + sign * state.history[-1].chi2
             maps[kind].append(start)
     kind = "nearest" if gain > margin else "slope"

@@ -10,6 +10,7 @@ from collections.abc import Sequence
 import numpy as np
 from scipy.linalg import eigvalsh_tridiagonal
 
+from ..system.system import System
 from .state import Problem, State
 
 _RITZ_MARGIN = 0.5
@@ -23,9 +24,20 @@ def map_error(problem: Problem, excess_chi2: float) -> float:
     No linear function of the map is off by more than √(eᵀAe) of its own noise. And the error's
     mean square in units of the white noise, eᵀMe / n, is at most eᵀAe · max(N/τ) / n.
     """
-    system = problem.system
-    share = 1.0 if system.composite else min(1.0, system.peak / max(system.n_unknown, 1))
-    return math.sqrt(abs(excess_chi2) * share)
+    return math.sqrt(abs(excess_chi2) * _white_share(problem.system))
+
+
+def tolerance_for(system: System, excess_chi2: float) -> float:
+    """A tolerance that leaves no more than this χ²."""
+    return math.sqrt(excess_chi2 * min(_white_share(system), 1.0 / _leeway(system)))
+
+
+def _white_share(system: System) -> float:
+    return 1.0 if system.composite else min(1.0, system.peak / max(system.n_unknown, 1))
+
+
+def _leeway(system: System) -> float:
+    return min(_MOST_LEEWAY, max(1.0, system.n_unknown / _MODES))
 
 
 def spread_error(problem: Problem, state: State, factor: float) -> float:
@@ -34,8 +46,7 @@ def spread_error(problem: Problem, state: State, factor: float) -> float:
     The error is Br over eigenvalues of BA, for whose inverse the Radau `factor` stands. It still
     keeps √(eᵀAe) within ten times the result: a mode that B misses hardly shows in Br.
     """
-    leeway = min(_MOST_LEEWAY, problem.system.n_unknown / _MODES)
-    return math.sqrt(max(factor**2 * state.size, abs(factor * state.rho) / max(leeway, 1e-9)))
+    return math.sqrt(max(factor**2 * state.size, abs(factor * state.rho) / _leeway(problem.system)))
 
 
 def least_eigenvalue(problem: Problem, state: State) -> float:

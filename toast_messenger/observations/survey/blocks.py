@@ -15,7 +15,6 @@ from ...system.transfer import Response
 from ..noise.models import NoiseReader, make_weight
 from ..pointing.geometry import OFF_MAP
 from ..private_data import private_data
-from ..settings import ReadSettings
 from ..streams import Streams
 
 _EXPANDED_SAMPLES = 2**18
@@ -46,7 +45,7 @@ def make_block(
     weight = make_weight(streams, detectors, good, lowest_tau, group)
     block = Block(streams.name, detectors, pointing, weight, masked=masked)
     if detectors or weight.comm is not None:
-        _calibrate(streams.settings, block, tally)
+        _calibrate(streams, block, tally)
     with ranks.together(group):
         for extension in (
             streams.settings.extensions if detectors or weight.comm is not None else []
@@ -62,9 +61,16 @@ def unflagged(streams: Streams, det: str) -> np.ndarray:
     return good
 
 
-def _calibrate(settings: ReadSettings, block: Block, tally: Tally) -> None:
+def _calibrate(streams: Streams, block: Block, tally: Tally) -> None:
     """Apply the gains that the shared noise implies, or else count what they cost."""
-    gains = common_mode_gains(block.weight, block.detectors, block.pointing.intensity_response())
+    settings, table = streams.settings, streams.ob.telescope.focalplane.detector_data
+    rows = {str(name): row for row, name in enumerate(table["name"])}
+    x, y, z, w = np.asarray(table["quat"], float)[[rows[det] for det in block.detectors]].T
+    places, response = (
+        np.transpose([w * y + x * z, y * z - w * x]),
+        block.pointing.intensity_response(),
+    )
+    gains = common_mode_gains(block.weight, block.detectors, response, places)
     names = [f"{block.observation}/{det}" for det in block.detectors]
     if settings.gains == "common_mode":
         tally.gains |= dict(zip(names, gains.tolist(), strict=True))
