@@ -46,6 +46,15 @@ def test_hwp_weights_give_the_sky_and_toasts_binned_map(mode, tmp_path):
     np.testing.assert_allclose(ours, theirs, atol=1e-3 * np.abs(theirs).max())
 
 
+@pytest.mark.parametrize("preconditioner", ["binned", "split"])
+def test_nine_columns_match_dense_least_squares(preconditioner):
+    sim = imperfect("nominal").observe()
+    hit, a, (expected,) = sims.dense_gls(sim)
+    sky = sim.map(preconditioner=preconditioner, map_rcond_threshold=1e-6)[hit]
+    noise = np.sqrt(np.linalg.pinv(a, hermitian=True).diagonal()).reshape(-1, 9)
+    assert ((sky - expected) / noise)[sky.any(axis=1)].std() < 0.3
+
+
 def test_hwp_weights_work_in_a_view_of_several_intervals():
     sim = imperfect("nominal").observe(noise=False)
     ob = sim.data.obs[0]
