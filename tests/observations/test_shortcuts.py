@@ -32,7 +32,7 @@ def both_ways(op, trait, data):
     ob, shortcut = data.obs[0], shortcuts.Shortcut(op, trait)
     detectors = ob.local_detectors[3:6]
     ours = np.array(list(shortcut(data, detectors)))
-    taken = len(ob.detdata[trait].detectors) == 1
+    taken = trait not in ob.detdata
     op.apply(data, detectors=detectors)
     valid = shortcuts._valid(op, ob)
     assert valid.sum() > 100

@@ -18,17 +18,27 @@ def polarisation(
 
     `hwp` has a factor for each sample, or is empty. At the poles φ is taken as zero.
     """
-    q = out.shape[1] - 2
-    for i in range(len(quats)):
-        upper, lower = complex(quats[i, 3], quats[i, 2]), complex(quats[i, 1], quats[i, 0])
-        psi = upper * lower
-        if psi.real == 0.0 and psi.imag == 0.0:
-            psi = upper * upper + lower * lower
+    if out.shape[1] == 3:  # known strides let the loop vectorise
+        _polarisation(quats.ravel(), turn, hwp, u_sign, out.reshape(-1), 3)
+    else:
+        _polarisation(quats.ravel(), turn, hwp, u_sign, out.reshape(-1), 2)
+
+
+@njit(inline="always")
+def _polarisation(
+    quats: np.ndarray, turn: complex, hwp: np.ndarray, u_sign: float, out: np.ndarray, nnz: int
+) -> None:
+    for i in range(quats.size // 4):
+        upper = complex(quats[4 * i + 3], quats[4 * i + 2])
+        lower = complex(quats[4 * i + 1], quats[4 * i])
+        psi, at_pole = upper * lower, upper * upper + lower * lower
+        psi = at_pole if (psi.real == 0.0) & (psi.imag == 0.0) else psi
         size = 1.0 / (psi.real**2 + psi.imag**2)
         value = psi * psi * turn
         if hwp.size:
             value *= hwp[i]
-        out[i, q], out[i, q + 1] = size * value.real, u_sign * size * value.imag
+        out[nnz * i + nnz - 2] = size * value.real
+        out[nnz * i + nnz - 1] = u_sign * size * value.imag
 
 
 def direction(quats: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -58,8 +68,9 @@ def _rotate(matrix: np.ndarray, x: np.ndarray, y: np.ndarray, z: np.ndarray) -> 
 
 @njit(cache=True, nogil=True)
 def _line_of_sight(quats: np.ndarray, x: np.ndarray, y: np.ndarray, z: np.ndarray) -> None:
+    flat = quats.ravel()  # a known stride lets the loop vectorise
     for i in range(len(quats)):
-        a, b, c, w = quats[i, 0], quats[i, 1], quats[i, 2], quats[i, 3]
+        a, b, c, w = flat[4 * i], flat[4 * i + 1], flat[4 * i + 2], flat[4 * i + 3]
         x[i], y[i], z[i] = 2.0 * (w * b + a * c), 2.0 * (b * c - w * a), 1.0 - 2.0 * (a * a + b * b)
 
 
@@ -71,38 +82,36 @@ def nest_pixels(
 
     Returns False if a sample is so near a pixel's edge that rounding could decide its side.
     """
-    nside, sure = 1 << order, True
-    for i in range(phi.size):
-        if not valid[i]:
-            out[i] = -1
-            continue
+    nside, doubts = 1 << order, 0
+    for i in range(phi.size):  # with choices of values but no branches, so that it vectorises
         quarters = phi[i] * (2.0 / np.pi) + (4.0 if phi[i] < 0.0 else 0.0)
-        margin, polar = 2e-14 * nside, abs(z[i]) > 2.0 / 3.0
-        if polar:
-            quarter, height = int(quarters), np.sqrt(3.0 * (1.0 - abs(z[i])))
-            rising = nside * height * (quarters - quarter)
-            falling = nside * height - rising
-            margin /= min(height, 1.0)
-        else:
-            rising = nside * (0.5 + quarters - 0.75 * z[i])
-            falling = nside * (0.5 + quarters + 0.75 * z[i])
-        sure &= (abs(rising - np.rint(rising)) > margin) & (
-            abs(falling - np.rint(falling)) > margin
-        )
-        up, down = int(rising), int(falling)
-        if not polar:
-            a, b = up >> order, down >> order
-            face = (a | 4) if a == b else a if a < b else b + 8
-            column, row = down & (nside - 1), ~up & (nside - 1)
-        elif z[i] > 0.0:
-            face, column, row = quarter, nside - 1 - down, nside - 1 - up
-        else:
-            face, column, row = quarter + 8, up, down
-        out[i] = (face << (2 * order)) | _spread(column) | (_spread(row) << 1)
-    return sure
+        polar, north = abs(z[i]) > 2.0 / 3.0, z[i] > 0.0
+        quarter, height = np.floor(quarters), np.sqrt(3.0 * (1.0 - abs(z[i])))
+        across = nside * height * (quarters - quarter)
+        rising = across if polar else nside * (0.5 + quarters - 0.75 * z[i])
+        falling = nside * height - across if polar else nside * (0.5 + quarters + 0.75 * z[i])
+        margin, shrink = 2e-14 * nside, height if polar else 1.0
+        clear = abs(rising - np.rint(rising)) * shrink > margin
+        clear &= abs(falling - np.rint(falling)) * shrink > margin
+        doubts += valid[i] & ~clear
+        up, down = _floor(rising), _floor(falling)
+        a, b = up >> order, down >> order
+        face = (a | 4) if a == b else a if a < b else b + 8
+        face = _floor(quarter) + (0 if north else 8) if polar else face
+        column = (~down if north else up) if polar else down
+        row = down if polar & ~north else ~up
+        inner = _spread(column & (nside - 1)) | (_spread(row & (nside - 1)) << 1)
+        out[i] = (face << (2 * order)) | inner if valid[i] else -1
+    return doubts == 0
 
 
-@njit(cache=True, nogil=True)
+@njit(inline="always")
+def _floor(value: float) -> int:
+    """Of a number in [0, 2⁵²), from its bits: AVX2 has no conversion to 64-bit integers."""
+    return np.float64(np.floor(value) + 2.0**52).view(np.int64) & (2**52 - 1)  # type: ignore[return-value]
+
+
+@njit(inline="always")
 def _spread(value: int) -> int:
     """Move bit k to bit 2k."""
     value = (value | (value << 16)) & 0x0000FFFF0000FFFF

@@ -13,6 +13,8 @@ from .kernels import OFFSET_UNIT
 _STEPS = np.array([(1, 0), (-1, 0), (0, 1), (0, -1), (1, 1), (1, -1), (-1, 1), (-1, -1)])
 _HEALPIX_STEPS = [4, 0, 2, 6, 3, 5, 1, 7]
 """healpy's neighbours in the order of `_STEPS`: x runs to the north-east, y to the north-west."""
+_CHUNK = 512
+"""Offsets are rounded this many at a time, in a loop of their own that vectorises."""
 
 
 class Lattice(ABC):
@@ -98,10 +100,18 @@ def _dual(vectors: np.ndarray) -> np.ndarray:
 
 @njit(cache=True, nogil=True, fastmath={"contract"})
 def _offsets(rows: np.ndarray, frames: np.ndarray, quats: np.ndarray, out: np.ndarray) -> None:
-    for i in range(rows.size):
-        a, b, c, w = quats[i, 0], quats[i, 1], quats[i, 2], quats[i, 3]
-        x, y, z = 2.0 * (w * b + a * c), 2.0 * (b * c - w * a), w * w + c * c - a * a - b * b
-        for k in range(2):
-            along = frames[rows[i], k + 1, 0] * x + frames[rows[i], k + 1, 1] * y
-            along = (along + frames[rows[i], k + 1, 2] * z) * (1.0 / OFFSET_UNIT)
-            out[i, k] = np.int16(np.rint(along)) if abs(along) < 32767.0 else 0
+    q, axes, steps = quats.ravel(), frames.ravel(), np.empty(2 * _CHUNK)
+    for first in range(0, rows.size, _CHUNK):
+        count = min(_CHUNK, rows.size - first)
+        for j in range(count):
+            i = np.uint64(4 * (first + j))
+            a, b, c, w = q[i], q[i + np.uint64(1)], q[i + np.uint64(2)], q[i + np.uint64(3)]
+            x, y, z = 2.0 * (w * b + a * c), 2.0 * (b * c - w * a), w * w + c * c - a * a - b * b
+            for k in range(2):
+                at = np.uint64(rows[np.uint64(first + j)]) * np.uint64(9) + np.uint64(3 * k + 3)
+                along = axes[at] * x + axes[at + np.uint64(1)] * y
+                steps[np.uint64(2 * j + k)] = along + axes[at + np.uint64(2)] * z
+        rounded = out.reshape(-1)[2 * first :]
+        for j in range(2 * count):
+            along = steps[j] * (1.0 / OFFSET_UNIT)
+            rounded[j] = np.int32(np.rint(along if abs(along) < 32767.0 else 0.0))

@@ -5,6 +5,7 @@ still used, and any other operator, a subclass included, is simply run.
 """
 
 from collections.abc import Callable, Iterator
+from contextlib import contextmanager
 from functools import cache
 from typing import Any
 
@@ -12,13 +13,17 @@ import ducc0
 import numpy as np
 import toast
 from astropy import units as u
+from toast.intervals import IntervalList
 
 from ...pointing import angles
 from ..spans import in_spans, spans_of
 
+_PROBES, _PROBE = 32, 128
+"""The number and the length of the stretches on which a shortcut is checked."""
+
 
 class Shortcut:
-    """One operator's product. Ours is used only once it has matched TOAST's on a whole stream."""
+    """One operator's product. Ours is used only once it has matched TOAST's along a stream."""
 
     def __init__(self, op: Any, trait: str) -> None:
         """`trait` names the operator's product."""
@@ -45,16 +50,33 @@ class Shortcut:
     def _check(self, data: Any, det: str) -> None:
         assert self._quick is not None
         ob = data.obs[0]
-        self._op.apply(data, detectors=[det], use_accel=False)
-        ours, valid = self._quick(self._op, ob, det), _valid(self._op, ob)
-        if ours is None or not valid.any():
+        with _probing(self._op, ob):
+            self._op.apply(data, detectors=[det], use_accel=False)
+            valid = np.flatnonzero(_valid(self._op, ob))
+        theirs = ob.detdata[self._key][det][valid]
+        del ob.detdata[self._key]  # TOAST would take it for complete
+        if (ours := self._quick(self._op, ob, det)) is None or valid.size == 0:
             return
         self._checked = True
-        difference = ours - ob.detdata[self._key][det]
-        difference[~valid] = 0
-        limit = 0 if ours.dtype.kind == "i" else 1e-6 * np.abs(ours[np.argmax(valid)]).max()
-        if not np.abs(difference).max() <= limit:
+        limit = 0 if ours.dtype.kind == "i" else 1e-6 * np.abs(ours[valid[0]]).max()
+        if not np.abs(ours[valid] - theirs).max() <= limit:
             self._quick = None
+
+
+@contextmanager
+def _probing(op: Any, ob: Any) -> Iterator[None]:
+    """Confine an operator that has no view to some stretches all along a long stream."""
+    n, view = ob.n_local_samples, op.view
+    if view is None and op.detector_pointing.view is None and n > 2 * _PROBES * _PROBE:
+        spans = [(first, first + _PROBE) for first in np.arange(_PROBES) * n // _PROBES]
+        op.view = "private_probes"
+        ob.intervals[op.view] = IntervalList(np.arange(float(n)), samplespans=spans)
+    try:
+        yield
+    finally:
+        if op.view != view:
+            del ob.intervals[op.view]
+            op.view = view
 
 
 def _quick_form(op: Any) -> Callable[[Any, Any, str], np.ndarray | None] | None:
