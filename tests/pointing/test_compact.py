@@ -51,3 +51,11 @@ def test_weights_must_be_finite_only_where_they_are_used(bad):
     pointing = builder.finish()
     stored = pointing.weights[0, 0] * pointing.scale[0, 0]
     np.testing.assert_array_equal(stored, np.full((40, 3), -0.75) * good[:, None])
+
+
+def test_the_response_to_intensity_is_a_mean_over_the_hwps_turns():
+    t = np.arange(3000)
+    weights = np.column_stack([0.8 + 0.05 * np.cos(0.3 * t), np.cos(0.6 * t), np.sin(0.6 * t)])
+    builder = PointingBuilder(1, 1, 1, t.size, 3)
+    builder.add([(0 * t, weights)], t % 500 < 400)
+    np.testing.assert_allclose(builder.finish().intensity_response(), 0.8, atol=1e-3)

@@ -12,6 +12,8 @@ from .index import PixelIndex
 
 Component = tuple[np.ndarray, np.ndarray]
 """One stream's global pixels (n,) and Stokes weights (n, nnz), with any gain folded in."""
+_TURNS = 2048
+"""Samples that span 20 turns of a HWP at 2 Hz, when read at 200 Hz."""
 
 
 @dataclass
@@ -96,7 +98,8 @@ class Pointing:
         responses = np.zeros(len(self.pixel))
         for s, weights in enumerate(self.weights):
             first = np.argmax(weights[0].ravel() != 0) // self.nnz
-            parts = self.scale[s] * weights[:, first, 0]
+            some = weights[:, first : first + _TURNS, 0]  # an imperfect HWP modulates it
+            parts = self.scale[s] * some.sum(axis=1) / max(1, np.count_nonzero(some.any(axis=0)))
             responses[s] = parts.sum() * (abs(parts.sum()) > 1e-6 * np.abs(parts).sum())
         return responses
 
