@@ -48,7 +48,9 @@ def test_gain_errors_are_warned_of_and_calibrated():
     assert transfer(sim, gains="common_mode") == pytest.approx([1, 1], abs=0.05)
     report, plane = sim.data["ml_report"], sim.data.obs[0].telescope.focalplane
     errors = [gain / plane[name[6:]]["gain"] - 1 for name, gain in report.gains.items()]
-    assert len(errors) == 76 and np.std(errors) < 0.005 and not report.warnings
+    assert len(errors) == 76 and not report.warnings
+    assert np.std(np.subtract(errors[::2], errors[1::2])) < 0.001  # within pairs
+    assert np.std(errors) < 1.5 * 0.02 * (5 / 38) ** 0.5  # the five smooth terms stay
 
 
 def test_gains_need_a_common_mode():
@@ -59,12 +61,17 @@ def test_gains_need_a_common_mode():
 
 
 def source_and_rest(sim, sky, source):
-    """The source's flux over the true one, and the rms error away from it."""
+    """The source's flux over the true one, and the rms error away from it.
+
+    A plane is taken out: its two modes hold most of the variance, and one draw of them says little.
+    """
     deep = sim.deep()
     distance = np.hypot(*(np.array(sim.places(deep)).T - (0.13, -0.22)).T) / sim.step
     true, near = sim.truth(source, deep), distance < 4.5
     flux = np.sum(sky[deep][near] - np.median(sky[deep][~near & (distance < 7)]))
-    return flux / true.sum(), np.std(sky[deep][~near])
+    plane = np.column_stack([np.ones(deep.size), *sim.places(deep)])[~near]
+    _, (left,), *_ = np.linalg.lstsq(plane, sky[deep][~near])
+    return flux / true.sum(), np.sqrt(left / len(plane))
 
 
 @pytest.mark.parametrize("healpix", [False, True])

@@ -20,8 +20,6 @@ from .settings import JobSettings, Splits
 from .solving import rough_solve
 
 MOST_ROUNDS = 8
-_ROUGH = 30.0
-"""The χ² that a map may be above its least, if it serves only to take the sky out of the noise."""
 _SETTLED = 1.25
 """A factor in the weight of any scale. Such an error in the weights costs about 1% in variance."""
 _FEW = 0.1
@@ -67,6 +65,7 @@ class Rounds:
         extensions = (*settings.read.extensions, self._learned.glitches)
         self._read_settings = replace(settings.read, extensions=extensions)
         self._n_bright = 0
+        self._preconditioners: dict[Any, Any] = {}
 
     def run(self) -> Learned:
         learning, learned, began = self._learning, self._learned, time.perf_counter()
@@ -86,6 +85,7 @@ class Rounds:
                 learned.settled = bool(change < np.log(_SETTLED)) and not grew
                 if learned.settled or learned.rounds == MOST_ROUNDS:
                     learned.sets = sets if whole else {}
+                    self._hand_on_preconditioner(given)
                     break
             self._solve(given)
             if learning.find_bright or learning.cut_glitches:
@@ -109,13 +109,25 @@ class Rounds:
 
     def _solve(self, given: TemplateSet) -> None:
         learned, options = self._learned, self._settings.solving.options
-        learned.subpixel, maps = subpixel.choose([given], learned.subpixel, options)
-        start = maps[0] if maps else None
-        if start is None and learned.sky is not None:
-            start = learned.sky.on(given.prepared.system)
+        learned.subpixel, states = subpixel.choose([given], learned.subpixel, options)
         given = given.under(learned.subpixel)
-        state = rough_solve(given, options, _ROUGH, start)
+        start = None if learned.sky is None else learned.sky.on(given.prepared.system)
+        state = states[0] if states else rough_solve(given, options, start)
+        self._preconditioners = given.prepared.preconditioners
         learned.sky = SolvedSky(given.prepared.system, state.x)
+
+    def _hand_on_preconditioner(self, given: TemplateSet) -> None:
+        """Once the weights have settled the last one still serves, if the unknowns are the same."""
+        learned, new = self._learned, given.prepared.system
+        assert learned.sky is not None
+        old = learned.sky.system
+        same = np.array_equal(old.survey.index.pixels, new.survey.index.pixels)
+        same = same and np.array_equal(old.binning.solved, new.binning.solved)
+        if learned.settled and all(ranks.everyone(new.comm, same)):
+            prepared = given.under(learned.subpixel).prepared
+            prepared.preconditioners |= {
+                k: b for k, b in self._preconditioners.items() if b.sees_stripes
+            }
 
     def _find_outliers(self, given: TemplateSet) -> bool:
         """Returns whether the bright pixels grew by much."""

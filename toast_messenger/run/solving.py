@@ -19,6 +19,9 @@ from .products import Products, read_sky
 from .progress import Progress
 from .settings import JobSettings
 
+_ROUGH = 30.0
+"""The χ² that a map may be above its least, if it serves only to take the sky out of the noise."""
+
 
 @dataclass(frozen=True)
 class Iterate:
@@ -92,10 +95,10 @@ def solve(
 
 
 def rough_solve(
-    given: TemplateSet, options: plan.Options, excess_chi2: float, start: np.ndarray | None = None
+    given: TemplateSet, options: plan.Options, start: np.ndarray | None = None
 ) -> State:
     """By the quickest solver, whichever the user chose, and unwatched. Collective."""
-    solver, tolerance = driver.Solver.ACCELERATED, tolerance_for(given.prepared.system, excess_chi2)
+    solver, tolerance = driver.Solver.ACCELERATED, tolerance_for(given.prepared.system, _ROUGH)
     options = replace(options, solver=solver, cooling=Cooling(), tolerance=tolerance)
     problem = _problem(given, replace(options, iter_max=max(options.iter_max, 100)))
     return driver.run(solver, problem, driver.first_state(solver, problem, start))

@@ -9,15 +9,16 @@ from .. import ranks
 from ..observations.survey.prepared import TemplateSet
 from ..solve import plan
 from ..solve.state import State
-from ..system.system import System
 from .solving import rough_solve
 
 _SIGMA = 5.0
+_SUSPECT = 3.0
+"""The standard deviations against slopes from which a second rough map is worth its time."""
 
 
 def choose(
     sets: Sequence[TemplateSet], wanted: str, options: plan.Options
-) -> tuple[str, list[np.ndarray] | None]:
+) -> tuple[str, list[State] | None]:
     """One pointing for all these maps, and their rough maps if it took some. Collective."""
     wanted = sets[0].subpixel if wanted == "auto" else wanted
     if not all(given.templates.moments for given in sets):
@@ -37,40 +38,45 @@ def choose(
     return sets[0].prepared.chosen, maps
 
 
-def _compare(sets: Sequence[TemplateSet], options: plan.Options) -> tuple[str, list[np.ndarray]]:
+def _compare(sets: Sequence[TemplateSet], options: plan.Options) -> tuple[str, list[State]]:
     """Slopes, unless constant pixels fit these maps' data clearly better. Collective.
 
     Both pointings have the same unknowns, so their least χ² can be compared as they are. Noise
     alone moves the difference by less than the root of that number. Also returns the rough maps.
     """
+    sloped = [given.under("slope") for given in sets]
+    states = [rough_solve(given, options) for given in sloped]
+    if _unexplained(sets, sloped, states) > -_SUSPECT:
+        return "slope", states
     margin = _SIGMA * math.sqrt(sum(given.prepared.system.n_unknown for given in sets))
-    gain = 0.0
-    maps: dict[str, list[np.ndarray]] = {"slope": [], "nearest": []}
-    for given in sets:
-        system, start = given.prepared.system, None
-        for kind, sign in (("nearest", -1.0), ("slope", 1.0)):
-            state = rough_solve(given.under(kind), options, 0.5 * margin / len(sets), start)
-            start, gain = system.sky(state.x), gain + sign * state.history[-1].chi2
-            maps[kind].append(start)
-    kind = "nearest" if gain > margin else "slope"
-    return kind, maps[kind]
+    others = [rough_solve(given, options) for given in sets]
+    gain = sum(a.history[-1].chi2 - b.history[-1].chi2 for a, b in zip(states, others, strict=True))
+    return ("nearest", others) if gain > margin else ("slope", states)
 
 
 def shows_slopes(given: TemplateSet, state: State) -> bool:
-    """Whether the residual of a nearest-pixel map holds that map's own slopes. One pass.
+    """Whether the residual of a nearest-pixel map holds that map's own slopes. One pass."""
+    return _unexplained([given], [given], [state]) > _SIGMA
 
-    If the sky is constant within pixels, their amplitude is zero to within the white noise.
+
+def _unexplained(
+    sets: Sequence[TemplateSet], solved: Sequence[TemplateSet], states: Sequence[State]
+) -> float:
+    """How much of the maps' own slopes their residuals hold, in standard deviations.
+
+    Under the right pointing the residuals know nothing of the maps, so this is about zero.
     """
-    system: System = given.prepared.system
-    nnz, sloped = system.shape[1], given.under("slope").prepared.system
-    slopes = sloped.seen(state.x)[:, nnz:] * system.exchange.owned[:, None]
-    flat = np.zeros((system.shape[0], 3 * nnz))
-    flat[:, :nnz] = system.sky(state.x)
-    sums, _ = system.trip(flat, state.x, 1.0, np.zeros(system.size))
-    system.exchange.sum(sums)
-    seen = np.sum(slopes * (given.templates.moments[1.0] - sums[:, nnz:]))
-    parts = (np.ascontiguousarray(part) for part in np.hsplit(slopes, 2))
-    weight = sum(np.sum(g * system.binning.scale(g, system.binning.values)) for g in parts) / 12
-    seen, weight = ranks.total(system.comm, np.array([seen, weight]))
-    misfit = max(1.0, state.history[-1].chi2 / max(system.dof, 1))
-    return bool(seen > _SIGMA * math.sqrt(weight * misfit))
+    sums = np.zeros(2)
+    for given, used, state in zip(sets, solved, states, strict=True):
+        system, nnz = used.prepared.system, used.prepared.system.shape[1]
+        wide = given.prepared.sloped.system.seen(state.x)
+        slopes = wide[:, nnz:] * system.exchange.owned[:, None]
+        wide[:, nnz:] *= system.slopes is not None
+        model, _ = system.trip(wide, state.x, 1.0, np.zeros(system.size))
+        system.exchange.sum(model)
+        blocks, parts = system.binning, map(np.ascontiguousarray, np.hsplit(slopes, 2))
+        weight = sum(np.sum(g * blocks.scale(g, blocks.values)) for g in parts) / 12
+        misfit = max(1.0, state.history[-1].chi2 / max(system.dof, 1))
+        sums += np.sum(slopes * (given.templates.moments[1.0] - model[:, nnz:])), weight * misfit
+    seen, variance = ranks.total(system.comm, sums)
+    return float(seen / math.sqrt(variance)) if variance > 0.0 else 0.0
