@@ -44,7 +44,6 @@ def passes(sim, **traits):
 def test_passes_are_few_on_any_footprint(kind):
     sim = footprint(kind, mode="IQU")
     found = passes(sim, subpixel="nearest"), passes(sim, subpixel="slope")
-    print(kind, found)
     assert found[0] <= 40 and found[1] <= 60
 
 

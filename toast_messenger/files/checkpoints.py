@@ -91,11 +91,12 @@ class Checkpoint:
         }
 
     def _is_outdated(self, about: dict[str, Any], version: int, problem: Problem) -> bool:
-        """Whether this may be the same run, under the noise model that version 1 learned."""
+        """Whether this may be the same run, whose learned noise or default pointing has changed."""
         now, then = self._settings(problem), about["settings"]
         same = all(now[key] == then[key] for key in ("pixelisation", "Stokes mode", "unit"))
         same &= about["fingerprint"].keys() == self._fingerprint.keys()
-        return same and version == 1 and self._prepared.learned
+        changed = self._prepared.learned or self._prepared.settings.pointing.low_passed
+        return same and version == 1 and changed
 
     def _signal(self, problem: Problem) -> list[float]:
         """dᵀN⁻¹d, and a projection of b(1) that also notices a change of sign."""
