@@ -105,6 +105,19 @@ def store(_: Any, array: Any, index: Any, count: Any, lanes: Any) -> Any:
 
 
 @intrinsic
+def prefetch(_: Any, array: Any, index: Any) -> Any:
+    """Ask for a later `load` of float64 to be brought into cache. This index may be any."""
+
+    def code(context: Any, builder: Any, signature: Any, args: Any) -> None:
+        item = builder.gep(context.make_array(array)(context, builder, args[0]).data, [args[1]])
+        for lane in range(0, WIDTH, 8):
+            line = builder.bitcast(builder.gep(item, [_INDEX(lane)]), cgutils.voidptr_t)
+            _call(builder, "llvm.prefetch.p0", ir.VoidType(), line, *map(_INDEX, (0, 2, 1)))
+
+    return types.void(array, types.int64), code
+
+
+@intrinsic
 def splat(_: Any, value: Any) -> Any:
     """One value in every lane."""
     return _LANES(types.float64), lambda context, builder, _, args: _repeated(builder, args[0])

@@ -16,6 +16,9 @@ from numpy.typing import DTypeLike
 
 T = TypeVar("T")
 
+_LINE = 64
+"""Bytes in a cache line. A vector that straddles two is slower to load and to store."""
+
 _local = threading.local()
 _team = ContextVar("team", default=1)
 
@@ -91,5 +94,7 @@ def scratch(name: str, shape: tuple[int, ...], dtype: DTypeLike = np.float64) ->
     size = math.prod(shape) * np.dtype(dtype).itemsize
     buffers = vars(_local)
     if name not in buffers or buffers[name].size < size:
-        buffers[name] = np.empty(size, np.uint8)
+        buffers.pop(name, None)  # before the larger one is made
+        whole = np.empty(size + _LINE, np.uint8)
+        buffers[name] = whole[-whole.ctypes.data % _LINE :][:size]
     return buffers[name][:size].view(dtype).reshape(shape)

@@ -6,7 +6,7 @@ BLAS would need the rows copied, and would start threads of its own inside ours.
 import numpy as np
 from numba import njit
 
-from ..lanes import WIDTH, load, splat, store
+from ..lanes import WIDTH, load, prefetch, splat, store
 from ..threads import in_parts
 
 DEPTH = 16
@@ -36,8 +36,22 @@ def _multiply(
     matrix: np.ndarray, source: np.ndarray, out: np.ndarray, spans: np.ndarray, add: bool
 ) -> None:
     for i in range(len(spans)):
-        first, last = spans[i, 0], spans[i, 1]
-        product(matrix, 0, source, first, out, first, last - first, add)
+        first, count = spans[i, 0], spans[i, 1] - spans[i, 0]
+        following = spans[min(i + 1, len(spans) - 1), 0]
+        if len(source) <= max(DEPTH, len(out)):
+            ahead = first + 4 * out.shape[1]
+            product(matrix, 0, source, first, out, first, count, add, out, ahead)
+            continue
+        for top in range(0, len(source), DEPTH):
+            ahead = next_tile(source, top, first, following)
+            part = source[top : top + DEPTH]
+            product(matrix, top, part, first, out, first, count, add or top > 0, source, ahead)
+
+
+@njit(inline="always")
+def next_tile(rows: np.ndarray, top: int, first: int, following: int) -> int:
+    """The flat index of the `DEPTH` rows below, or else of the top of the following columns."""
+    return (top + DEPTH) * rows.shape[1] + first if top + DEPTH < len(rows) else following
 
 
 @njit(cache=True, nogil=True)
@@ -50,30 +64,32 @@ def product(
     write: int,
     count: int,
     add: bool,
+    later: np.ndarray,
+    ahead: int,
 ) -> None:
     """out[:, write:] = matrix[:, skip:] @ source[:, read:] on `count` columns, or += with `add`.
 
-    All are C-contiguous. The rows of `matrix` count those of `out` that are used.
+    The rows of `matrix` count those of `out` that are used. Meanwhile as large a tile of `later`,
+    from the flat index `ahead`, is fetched from memory.
     """
-    n, width = matrix.shape
-    depth = min(width - skip, len(source))
-    for top in range(0, max(depth, 1), DEPTH):
-        bottom, kept = min(top + DEPTH, depth), add or top > 0
-        for i in range(0, n, 4):
-            # Rows past the last repeat it, and store the same sums again.
-            j, k, m = min(i + 1, n - 1), min(i + 2, n - 1), min(i + 3, n - 1)
-            for t in range(0, count, WIDTH):
-                left, at, step = count - t, write + t, out.shape[1]
-                a, b = load(out, at + i * step, left * kept), load(out, at + j * step, left * kept)
-                c, d = load(out, at + k * step, left * kept), load(out, at + m * step, left * kept)
-                for row in range(top, bottom):
-                    x = load(source, row * source.shape[1] + read + t, left)
-                    column = np.uint64(skip + row)
-                    a += splat(matrix[np.uint64(i), column]) * x
-                    b += splat(matrix[np.uint64(j), column]) * x
-                    c += splat(matrix[np.uint64(k), column]) * x
-                    d += splat(matrix[np.uint64(m), column]) * x
-                store(out, at + i * step, left, a)
-                store(out, at + j * step, left, b)
-                store(out, at + k * step, left, c)
-                store(out, at + m * step, left, d)
+    n, depth = len(matrix), min(matrix.shape[1] - skip, len(source))
+    for i in range(0, n, 4):
+        # Rows past the last repeat it, and store the same sums again.
+        j, k, m = min(i + 1, n - 1), min(i + 2, n - 1), min(i + 3, n - 1)
+        for t in range(0, count, WIDTH):
+            left, at, step = count - t, write + t, out.shape[1]
+            for row in range(i, i + 4):
+                prefetch(later, ahead + row * later.shape[1] + t)
+            a, b = load(out, at + i * step, left * add), load(out, at + j * step, left * add)
+            c, d = load(out, at + k * step, left * add), load(out, at + m * step, left * add)
+            for row in range(depth):
+                x = load(source, row * source.shape[1] + read + t, left)
+                column = np.uint64(skip + row)
+                a += splat(matrix[np.uint64(i), column]) * x
+                b += splat(matrix[np.uint64(j), column]) * x
+                c += splat(matrix[np.uint64(k), column]) * x
+                d += splat(matrix[np.uint64(m), column]) * x
+            store(out, at + i * step, left, a)
+            store(out, at + j * step, left, b)
+            store(out, at + k * step, left, c)
+            store(out, at + m * step, left, d)

@@ -9,7 +9,7 @@ from numba import njit
 from .. import ranks
 from ..lanes import WIDTH, load, splat, store, total
 from ..threads import in_parts, scratch
-from .products import CHUNK, DEPTH, product
+from .products import CHUNK, DEPTH, next_tile, product
 
 
 def summed(comm: ranks.Comm, array: np.ndarray) -> np.ndarray:
@@ -159,7 +159,8 @@ def _project(
                         value = scale * load(x, source + t, stop - t)
                         store(scaled, target + t - first, WIDTH, value)
                     b += 1
-            product(across, top, scaled, 0, a, first, last - first, top > 0)
+            ahead = next_tile(x, top, first, last)
+            product(across, top, scaled, 0, a, first, last - first, top > 0, x, ahead)
 
 
 @njit(cache=True, nogil=True)
@@ -172,8 +173,8 @@ def _mix(chunks: np.ndarray, a: np.ndarray, edges: np.ndarray, factor: np.ndarra
             for m in range(len(a)):
                 for n in range(len(a)):
                     back[m, n] = factor[b, n, m]
-            product(factor[b], 0, a, start, half, 0, stop - start, False)
-            product(back, 0, half, 0, a, start, stop - start, False)
+            product(factor[b], 0, a, start, half, 0, stop - start, False, a, stop)
+            product(back, 0, half, 0, a, start, stop - start, False, a, stop)
             b += 1
 
 
@@ -191,7 +192,8 @@ def _subtract(
     common, power = np.empty((4, CHUNK + WIDTH)), splat(0.0)
     for first, last, first_bin in chunks:
         for top in range(0, len(x), len(common)):
-            product(along[top : top + len(common)], 0, a, first, common, 0, last - first, False)
+            part, ahead = along[top : top + len(common)], top * x.shape[1] + first
+            product(part, 0, a, first, common, 0, last - first, False, x, ahead)
             for row in range(top, min(top + len(common), len(x))):
                 b, target, source = first_bin, row * x.shape[1], (row - top) * common.shape[1]
                 while edges[b] < last:

@@ -53,10 +53,11 @@ class Pointing:
         """tod = P sky for the streams `rows`; tod may be longer than they are."""
         n_sample = self.pixel.shape[2]
         tod[:, n_sample:] = 0.0
+        if sky.shape[1] > self.nnz:
+            for part, block in _contiguous(rows, tod):
+                kernels.gather_slopes(*self._sloped(part), sky.ravel(), block, (0,) * self.nnz)
+            return
         for row, s in zip(tod, range(rows.start, rows.stop), strict=True):
-            if sky.shape[1] > self.nnz:
-                kernels.gather_slopes(*self._sloped(s), sky.ravel(), row, (0,) * self.nnz)
-                continue
             kernels.gather(self.pixel[s, 0], self.weights[s, 0], self.scale[s, 0], sky, row)
             for c in range(1, self.n_component):
                 part = scratch("component", (n_sample,))
@@ -65,10 +66,11 @@ class Pointing:
 
     def scatter(self, rows: slice, tod: np.ndarray, sky: np.ndarray) -> None:
         """sky += Pᵀ tod for the streams `rows`."""
+        if sky.shape[1] > self.nnz:
+            for part, block in _contiguous(rows, tod):
+                kernels.scatter_slopes(*self._sloped(part), block, sky.ravel(), (0,) * self.nnz)
+            return
         for row, s in zip(tod, range(rows.start, rows.stop), strict=True):
-            if sky.shape[1] > self.nnz:
-                kernels.scatter_slopes(*self._sloped(s), row, sky.ravel(), (0,) * self.nnz)
-                continue
             for c in range(self.n_component):
                 kernels.scatter(self.pixel[s, c], self.weights[s, c], self.scale[s, c], row, sky)
 
@@ -112,15 +114,23 @@ class Pointing:
             for scale, weights in zip(self.scale, self.weights, strict=True)
         )
 
-    def _sloped(self, s: int) -> tuple[np.ndarray, np.ndarray, np.ndarray, float]:
+    def _sloped(self, rows: slice) -> tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray]:
         assert self.offsets is not None
-        return self.pixel[s, 0], self.weights[s].ravel(), self.offsets[s].ravel(), self.scale[s, 0]
+        return self.pixel[rows], self.weights[rows], self.offsets[rows], self.scale[rows]
 
     def _inverse_shares(self, s: int) -> np.ndarray:
         if self.split is not None:
             return 1.0 / self.split
         sizes = np.linalg.norm(self.weights[s], axis=2) * self.scale[s, :, None]
         return np.divide(sizes.sum(axis=0), sizes, out=np.zeros_like(sizes), where=sizes > 0)
+
+
+def _contiguous(rows: slice, tod: np.ndarray) -> list[tuple[slice, np.ndarray]]:
+    """All the streams at once, or one by one if they are parts of longer rows."""
+    streams = range(rows.start, rows.stop)
+    if tod.flags.c_contiguous and len(tod) == len(streams):
+        return [(rows, tod)] if streams else []
+    return [(slice(s, s + 1), row[None]) for s, row in zip(streams, tod, strict=True)]
 
 
 class PointingBuilder:

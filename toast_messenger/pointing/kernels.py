@@ -6,10 +6,10 @@ The loops are inlined once for each number of Stokes parameters, so that they un
 import numpy as np
 from numba import njit
 
+from .quads import OFFSET_UNIT, gather_quad, scatter_quad
+
 _FAST = {"contract", "nsz"}
 _LANES = 4
-OFFSET_UNIT = 2.0**-14
-"""The pixels in one unit of a sample's int16 offset from its pixel's centre."""
 
 
 @njit(inline="always")
@@ -87,47 +87,58 @@ def scatter(
 
 @njit(cache=True, nogil=True, fastmath=_FAST)
 def gather_slopes(
-    pixel: np.ndarray,
-    weights: np.ndarray,
-    offsets: np.ndarray,
-    scale: float,
+    pixels: np.ndarray,
+    all_weights: np.ndarray,
+    all_offsets: np.ndarray,
+    scales: np.ndarray,
     wide: np.ndarray,
-    tod: np.ndarray,
+    tods: np.ndarray,
     stokes: tuple[int, ...],
 ) -> None:
-    """tod = P wide, for a flat map that holds each pixel's values and its slopes in x and y."""
+    """tods = P wide for some streams. The flat map has each pixel's values, then their slopes."""
     n = len(stokes)
-    for i in range(pixel.size):
-        at, value, x, y = np.uint64(pixel[i]) * np.uint64(3 * n), 0.0, 0.0, 0.0
-        for k in range(n):
-            weight = np.float64(weights[np.uint64(i * n + k)])
-            value += weight * wide[at + np.uint64(k)]
-            x += weight * wide[at + np.uint64(n + k)]
-            y += weight * wide[at + np.uint64(2 * n + k)]
-        slope = offsets[np.uint64(2 * i)] * x + offsets[np.uint64(2 * i + 1)] * y
-        tod[i] = scale * (value + OFFSET_UNIT * slope)
+    for s in range(len(pixels)):
+        pixel, weights, offsets = pixels[s, 0], all_weights[s].ravel(), all_offsets[s].ravel()
+        tod, scale, done = tods[s], scales[s, 0], pixel.size // 4 * 4 if n == 3 else 0
+        for i in range(0, done, 4):
+            gather_quad(pixel, weights, offsets, wide, tod, scale, i)
+        for i in range(done, pixel.size):
+            at, value, x, y = np.uint64(pixel[np.uint64(i)]) * np.uint64(3 * n), 0.0, 0.0, 0.0
+            for k in range(n):
+                weight = np.float64(weights[np.uint64(i * n + k)])
+                value += weight * wide[at + np.uint64(k)]
+                x += weight * wide[at + np.uint64(n + k)]
+                y += weight * wide[at + np.uint64(2 * n + k)]
+            slope = offsets[np.uint64(2 * i)] * x + offsets[np.uint64(2 * i + 1)] * y
+            tod[np.uint64(i)] = scale * (value + OFFSET_UNIT * slope)
 
 
 @njit(cache=True, nogil=True, fastmath=_FAST)
 def scatter_slopes(
-    pixel: np.ndarray,
-    weights: np.ndarray,
-    offsets: np.ndarray,
-    scale: float,
-    tod: np.ndarray,
+    pixels: np.ndarray,
+    all_weights: np.ndarray,
+    all_offsets: np.ndarray,
+    scales: np.ndarray,
+    tods: np.ndarray,
     wide: np.ndarray,
     stokes: tuple[int, ...],
 ) -> None:
-    """wide += Pᵀ tod."""
+    """wide += Pᵀ tods."""
     n = len(stokes)
-    for i in range(pixel.size):
-        at, value = np.uint64(pixel[i]) * np.uint64(3 * n), scale * tod[i]
-        x, y = OFFSET_UNIT * offsets[np.uint64(2 * i)], OFFSET_UNIT * offsets[np.uint64(2 * i + 1)]
-        for k in range(n):
-            weighted = weights[np.uint64(i * n + k)] * value
-            wide[at + np.uint64(k)] += weighted
-            wide[at + np.uint64(n + k)] += weighted * x
-            wide[at + np.uint64(2 * n + k)] += weighted * y
+    for s in range(len(pixels)):
+        pixel, weights, offsets = pixels[s, 0], all_weights[s].ravel(), all_offsets[s].ravel()
+        tod, scale, done = tods[s], scales[s, 0], pixel.size // 4 * 4 if n == 3 else 0
+        for i in range(0, done, 4):
+            scatter_quad(pixel, weights, offsets, wide, tod, scale, i)
+        for i in range(done, pixel.size):
+            at, value = np.uint64(pixel[np.uint64(i)]) * np.uint64(3 * n), scale * tod[np.uint64(i)]
+            x = OFFSET_UNIT * offsets[np.uint64(2 * i)]
+            y = OFFSET_UNIT * offsets[np.uint64(2 * i + 1)]
+            for k in range(n):
+                weighted = weights[np.uint64(i * n + k)] * value
+                wide[at + np.uint64(k)] += weighted
+                wide[at + np.uint64(n + k)] += weighted * x
+                wide[at + np.uint64(2 * n + k)] += weighted * y
 
 
 @njit(cache=True, nogil=True)

@@ -233,5 +233,6 @@ def _add_columns(a: np.ndarray, columns: np.ndarray, values: np.ndarray) -> None
 def _per_pattern(matrices: np.ndarray, edges: np.ndarray, a: np.ndarray) -> np.ndarray:
     out = np.empty_like(a)
     for i in range(len(matrices)):
-        product(matrices[i], 0, a, edges[i], out, edges[i], edges[i + 1] - edges[i], False)
+        first, last = edges[i], edges[i + 1]
+        product(matrices[i], 0, a, first, out, first, last - first, False, a, last)
     return out
