@@ -10,7 +10,7 @@ from toast import qarray as qa
 
 from tests import dense
 from toast_messenger.noise.fourier import FourierWeight
-from toast_messenger.pointing.compact import PointingBuilder
+from toast_messenger.pointing.compact import Pointing, PointingBuilder
 from toast_messenger.pointing.kernels import OFFSET_UNIT
 from toast_messenger.pointing.lattice import GridLattice, HealpixLattice
 from toast_messenger.system.block import Block
@@ -81,3 +81,22 @@ def test_scatter_is_the_transpose_of_gather(seed, nnz, n):
     sums[block.slots] = wide
     back = np.sum(system.collect(sums) * sky)
     assert np.sum(scan(system, block, sky) * tod) == pytest.approx(back, rel=1e-10, abs=1e-10)
+
+
+@pytest.mark.parametrize("nnz, n_pix", [(1, 9), (2, 9), (3, 9), (3, 20000)])
+def test_sloped_rows_are_the_weights_times_the_offsets(nnz, n_pix):
+    rng, n = np.random.default_rng(0), 203
+    pixel = rng.integers(0, n_pix, (3, 1, n), np.uint32)
+    weights = rng.integers(-(2**31), 2**31, (3, 1, n, nnz), np.int32)
+    offsets, scale = rng.integers(-9000, 9000, (3, n, 2), np.int16), rng.random((3, 1)) / 2**31
+    pointing = Pointing(np.arange(n_pix), pixel, weights, scale, offsets=offsets)
+    moments = np.dstack([np.ones((3, n)), OFFSET_UNIT * offsets])
+    rows = np.einsum("stm,stk,s->stmk", moments, weights[:, 0], scale[:, 0]).reshape(3, n, -1)[1:]
+    wide = rng.normal(size=(n_pix, 3 * nnz))
+    for tod in (np.empty((2, n)), np.empty((2, n + 7))[:, :n]):
+        pointing.gather(slice(1, 3), wide, tod)
+        np.testing.assert_allclose(tod, np.sum(rows * wide[pixel[1:, 0]], axis=2), atol=1e-13)
+        sums, expected = np.zeros((2, *wide.shape))
+        pointing.scatter(slice(1, 3), tod, sums)
+        np.add.at(expected, pixel[1:, 0], rows * tod[:, :, None])
+        np.testing.assert_allclose(sums, expected, atol=1e-12)

@@ -6,10 +6,15 @@ The loops are inlined once for each number of Stokes parameters, so that they un
 import numpy as np
 from numba import njit
 
+from ..lanes import prefetch
 from .quads import OFFSET_UNIT, gather_quad, scatter_quad
 
 _FAST = {"contract", "nsz"}
 _LANES = 4
+_CACHED = 2**17
+"""The values of a map that stay in a core's own cache, of a megabyte."""
+_AHEAD = 48
+"""Samples that take about as long as a fetch from memory."""
 
 
 @njit(inline="always")
@@ -85,6 +90,13 @@ def scatter(
         _scatter(pixel, weights.ravel(), scale, tod, sky.ravel(), sky.shape[1])
 
 
+@njit(inline="always")
+def _fetch(pixel: np.ndarray, wide: np.ndarray, i: int) -> None:
+    if wide.size > _CACHED and i + _AHEAD + 4 <= pixel.size:
+        for j in range(4):
+            prefetch(wide, 9 * np.int64(pixel[np.uint64(i + _AHEAD + j)]))
+
+
 @njit(cache=True, nogil=True, fastmath=_FAST)
 def gather_slopes(
     pixels: np.ndarray,
@@ -101,6 +113,7 @@ def gather_slopes(
         pixel, weights, offsets = pixels[s, 0], all_weights[s].ravel(), all_offsets[s].ravel()
         tod, scale, done = tods[s], scales[s, 0], pixel.size // 4 * 4 if n == 3 else 0
         for i in range(0, done, 4):
+            _fetch(pixel, wide, i)
             gather_quad(pixel, weights, offsets, wide, tod, scale, i)
         for i in range(done, pixel.size):
             at, value, x, y = np.uint64(pixel[np.uint64(i)]) * np.uint64(3 * n), 0.0, 0.0, 0.0
@@ -129,6 +142,7 @@ def scatter_slopes(
         pixel, weights, offsets = pixels[s, 0], all_weights[s].ravel(), all_offsets[s].ravel()
         tod, scale, done = tods[s], scales[s, 0], pixel.size // 4 * 4 if n == 3 else 0
         for i in range(0, done, 4):
+            _fetch(pixel, wide, i)
             scatter_quad(pixel, weights, offsets, wide, tod, scale, i)
         for i in range(done, pixel.size):
             at, value = np.uint64(pixel[np.uint64(i)]) * np.uint64(3 * n), scale * tod[np.uint64(i)]

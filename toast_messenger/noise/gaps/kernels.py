@@ -3,7 +3,7 @@
 import numpy as np
 from numba import njit
 
-from ...lanes import WIDTH, load, splat, store, total
+from ...lanes import WIDTH, load, prefetch, splat, store, total
 from .layout import WINDOWS
 
 MEANS = 2 * WINDOWS
@@ -35,6 +35,7 @@ def fill(
     means = np.empty(MEANS)
     for g in range(len(gaps)):
         start, length, place = gaps[g, 0], gaps[g, 1], gaps[g, 2]
+        _fetch(gaps, windows, tod, min(g + 1, len(gaps) - 1))
         for k in range(MEANS):
             at, size = window_start(start, windows[g, k, 0], tod.size), _size(windows, g, k)
             sums = splat(0.0)
@@ -67,6 +68,7 @@ def fold(
     sums = np.empty(MEANS)
     for g in range(len(gaps) - 1, -1, -1):
         start, length, place = gaps[g, 0], gaps[g, 1], gaps[g, 2]
+        _fetch(gaps, windows, tod, max(g - 1, 0))
         for k in range(MEANS):
             products = splat(0.0)
             for wrapped in range(2):
@@ -97,6 +99,13 @@ def clear(gaps: np.ndarray, values: np.ndarray) -> None:
             at, size, _ = _piece(gaps[g, 0], gaps[g, 1], values.size, wrapped)
             for t in range(at, at + size):
                 values[np.uint64(t)] = 0
+
+
+@njit(inline="always")
+def _fetch(gaps: np.ndarray, windows: np.ndarray, tod: np.ndarray, g: int) -> None:
+    """Gaps are not taken in time order, so the processor cannot foresee which comes next."""
+    for t in range(windows[g, WINDOWS - 1, 0], windows[g, -1, 1], WIDTH):
+        prefetch(tod, gaps[g, 0] + t)
 
 
 @njit(inline="always")
