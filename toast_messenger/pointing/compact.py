@@ -54,8 +54,8 @@ class Pointing:
         n_sample = self.pixel.shape[2]
         tod[:, n_sample:] = 0.0
         if sky.shape[1] > self.nnz:
-            for part, block in _contiguous(rows, tod):
-                kernels.gather_slopes(*self._sloped(part), sky.ravel(), block, (0,) * self.nnz)
+            for streams, block in _contiguous(rows, tod):
+                kernels.gather_slopes(*self._sloped(streams), sky.ravel(), block, (0,) * self.nnz)
             return
         for row, s in zip(tod, range(rows.start, rows.stop), strict=True):
             kernels.gather(self.pixel[s, 0], self.weights[s, 0], self.scale[s, 0], sky, row)
@@ -67,8 +67,8 @@ class Pointing:
     def scatter(self, rows: slice, tod: np.ndarray, sky: np.ndarray) -> None:
         """sky += Pᵀ tod for the streams `rows`."""
         if sky.shape[1] > self.nnz:
-            for part, block in _contiguous(rows, tod):
-                kernels.scatter_slopes(*self._sloped(part), block, sky.ravel(), (0,) * self.nnz)
+            for streams, block in _contiguous(rows, tod):
+                kernels.scatter_slopes(*self._sloped(streams), block, sky.ravel(), (0,) * self.nnz)
             return
         for row, s in zip(tod, range(rows.start, rows.stop), strict=True):
             for c in range(self.n_component):
