@@ -184,6 +184,9 @@ def main(argv: Sequence[str] | None = None) -> dict[str, dict[str, Any]]:
     args = parser.parse_args(argv)
     if os.environ.get("OMP_NUM_THREADS") != "1" or toast.get_world()[1] > 1:
         parser.error("times are for one core: set OMP_NUM_THREADS=1, and run one process")
+    lengths = {w: args.scale * (args.minutes or WORKLOADS[w].minutes) for w in args.workloads}
+    if short := [name for name, minutes in lengths.items() if minutes < 0.25]:
+        parser.error(f"{short[0]} needs scans of 15 seconds or more: raise --scale or --minutes")
     args.out.mkdir(parents=True, exist_ok=True)
     warm = False
     for name in args.workloads:
@@ -192,9 +195,7 @@ def main(argv: Sequence[str] | None = None) -> dict[str, dict[str, Any]]:
         if not warm:
             _warm_up(args)
             warm = True
-        design = WORKLOADS[name]
-        minutes = args.scale * (args.minutes or design.minutes)
-        bench = Bench(name, replace(design, minutes=minutes), args)
+        bench = Bench(name, replace(WORKLOADS[name], minutes=lengths[name]), args)
         for part in parts:
             print(f"{name}: measuring {part}", flush=True)
             bench.measure(part)

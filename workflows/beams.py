@@ -75,13 +75,17 @@ def widths(picture: np.ndarray) -> tuple[float, float]:
 
 
 def subpixel_bias(size: int) -> dict[str, np.ndarray]:
-    """Noiseless maps of the paper's sources, minus the sky at the pixel centres, in µK."""
+    """Noiseless maps of the paper's sources, minus the sky at the pixel centres, in µK.
+
+    The two outermost rows are left out: samples barely touch some of those pixels, and their
+    interpolated values are wrong by up to a millikelvin.
+    """
     raster = simulate_raster(size, noise=False)
     smooth = tm.BilinearPointing(
         pixel_pointing=raster.pixels, stokes_weights=raster.weights, rim_weight=0.01
     )
     maps = {"nearest pixel": _map(raster), "bilinear": _map(raster, smooth)}
-    errors = {name: sky - 1e6 * raster.sky[..., 0] for name, sky in maps.items()}
+    errors = {name: (sky - 1e6 * raster.sky[..., 0])[2:-2, 2:-2] for name, sky in maps.items()}
     return {name: error - np.nanmedian(error) for name, error in errors.items()}
 
 

@@ -1,9 +1,18 @@
 """The atmosphere workflows, on a few minutes of data under a coarse sky."""
 
+import json
+
 import numpy as np
 import pytest
+import toast
+from astropy import units as u
 
 from workflows import atmosphere_benchmark, large_aperture, small_aperture
+from workflows.benchmarks import learned
+from workflows.common.maps import whole
+from workflows.observatory import pipeline, telescopes
+from workflows.observatory.arrays import INJECTED, Survey
+from workflows.observatory.sky_patch import Window
 
 
 def tiny(folder):
@@ -34,8 +43,31 @@ def test_workflow_maps_the_sky_and_plots_it(workflow, options, tmp_path):
         np.testing.assert_allclose(intensity, 1, atol=0.1)
         np.testing.assert_allclose(intensity[3:5], 1, atol=0.03)
         np.testing.assert_allclose(polarisation[:5], 1, atol=0.01)
+        assert json.loads((tmp_path / "ml_report.json").read_text())["subpixel"] == "slope"
     written = {path.name for path in tmp_path.iterdir()}
     assert written >= {"ml_map.fits", "maps.png", "spectra.png", "timing.csv", "config_log.toml"}
+
+
+def test_the_transfer_function_tells_slopes_from_nearest_pixels(tmp_path):
+    """The coarse sky above is too smooth for that, so here the weights are those of red noise."""
+    words = [*tiny(tmp_path), "--minutes", "3", "--sim_atmosphere_coarse.disable"]
+    pixels = large_aperture.flat_pixels()
+    job, args, comm = pipeline.configure(telescopes.LARGE, pixels, words, None)
+    ops = job.operators
+    data, patch = pipeline.simulate(telescopes.LARGE, ops, args, comm)
+    for ob in data.obs:
+        table, signal = ob.telescope.focalplane.detector_data, ob.detdata["signal"].data
+        table["psd_fknee"], table["psd_alpha"], table["psd_fmin"] = 2 * u.Hz, 3.0, 0.01 * u.Hz
+        signal[:] = INJECTED * (signal - ob.detdata["noise"].data)
+    toast.ops.DefaultNoiseModel().apply(data)
+    survey, kept = Survey(data, ops.pixels, ops.weights, patch), {}
+    for subpixel in ("slope", "nearest"):
+        made = learned.quiet_map(survey, noise_estimator=None, subpixel=subpixel)
+        window = Window(patch, whole(made["ml_hits"]), whole(made["ml_rcond"]))
+        cross = window.power(whole(made["ml_map"]) / INJECTED, patch.sky)
+        kept[subpixel] = (cross / window.power(patch.sky, patch.sky))[0, :4]
+    np.testing.assert_allclose(kept["slope"], 1, atol=0.05)
+    assert kept["nearest"].max() < 0.9
 
 
 @pytest.mark.filterwarnings("ignore")

@@ -146,7 +146,7 @@ def _telescope(design: Design, comm: Any) -> Any:
     """The NETs span a factor of 1.5 and the knees a factor of 2. A wafer keeps its own."""
     aperture, rate = design.aperture, design.aperture.sample_rate * u.Hz
     if design.pairs is None:
-        return telescopes.so_telescope(aperture, rate, 1, comm)
+        return _centred(telescopes.so_telescope(aperture, rate, 1, comm), aperture.field_of_view)
     focalplane = fake_hexagon_focalplane(
         n_pix=design.pairs,
         width=aperture.field_of_view * u.deg,
@@ -161,6 +161,17 @@ def _telescope(design: Design, comm: Any) -> Any:
     place = (telescopes.LATITUDE * u.deg, telescopes.LONGITUDE * u.deg, telescopes.ALTITUDE * u.m)
     site = toast.GroundSite("Atacama", *place)
     return toast.Telescope(aperture.name, focalplane=focalplane, site=site)
+
+
+def _centred(telescope: Any, field_of_view: float) -> Any:
+    """Turn a wafer onto the boresight, so that the rising and setting scans cross on the patch."""
+    focalplane = telescope.focalplane
+    quats = np.array(focalplane.detector_data["quat"])
+    middle = qa.rotate(quats, AXIS).mean(axis=0)
+    turn = qa.from_vectors(middle / np.linalg.norm(middle), AXIS)
+    focalplane.detector_data["quat"][:] = qa.mult(turn, quats)
+    focalplane.field_of_view = field_of_view * u.deg
+    return telescope
 
 
 class _Layer:
