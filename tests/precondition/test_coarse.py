@@ -35,7 +35,7 @@ def footprint(kind, comm=None, **options):
 
 
 def passes(sim, **traits):
-    sim.map(noise_model="estimated_noise", iter_max=100, **traits)
+    sim.map(noise_model="estimated_noise", iter_max=101, **traits)
     assert sim.data["ml_report"].converged
     return sim.data["ml_report"].passes
 

@@ -77,14 +77,14 @@ def solve(
     )
     timings = {"templates": given.seconds, "preconditioner": time.perf_counter() - began}
     solution = Solution(name, given, problem, state, products, checkpoint, timings)
-    with Progress(data.comm, f"{name}: solving", options.iter_max, "iteration") as progress:
+    with Progress(data.comm, f"{name}: solving", problem.iter_max, "iteration") as progress:
 
         def observe(state: State) -> None:
             row = state.history[-1]
             progress.step(state.iteration, f"λ {row.lam:.3g}, error {row.error:.2g}")
             for extension in prepared.settings.extensions:
                 extension.see_iterate(problem.system, state)
-            last = state.iteration == options.iter_max
+            last = state.iteration == problem.iter_max
             if checkpoint and (last or state.iteration % interval == 0):
                 checkpoint.save(problem, state)
             _call_back(solving.callback, solution)
@@ -100,7 +100,8 @@ def rough_solve(
     """By the quickest solver, whichever the user chose, and unwatched. Collective."""
     solver, tolerance = driver.Solver.ACCELERATED, tolerance_for(given.prepared.system, _ROUGH)
     options = replace(options, solver=solver, cooling=Cooling(), tolerance=tolerance)
-    problem = _problem(given, replace(options, iter_max=max(options.iter_max, 100)))
+    limit = options.iter_max if (options.iter_max or 0) > plan.ITER_MAX else None
+    problem = _problem(given, replace(options, iter_max=limit))
     return driver.run(solver, problem, driver.first_state(solver, problem, start))
 
 

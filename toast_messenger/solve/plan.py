@@ -16,13 +16,19 @@ from .cooling import Cooling, Stage
 from .driver import Solver
 from .state import Problem
 
+ITER_MAX = 100
+"""TOAST's default."""
+_WITH_TERMS = 5
+"""Sky that pickup can mimic converges slowly, and so takes this many times the iterations."""
+
 
 @dataclass(frozen=True)
 class Options:
     solver: Solver = Solver.ACCELERATED
     cooling: Cooling = Cooling(auto=True)
     tolerance: float = 0.01
-    iter_max: int = 100
+    iter_max: int | None = None
+    """None for the default, which grows with the schedule and with extra unknowns."""
     preconditioner: str = "auto"
     """One of "auto", "split" and "binned", for the accelerated solver."""
     budget: float = 4e9
@@ -63,7 +69,10 @@ def make_problem(
     key = (options.solver, options.preconditioner, options.budget)
     if key not in built:
         built[key] = _preconditioner(system, options, z_order, sky)
-    return Problem(system, templates, built[key], schedule, options.tolerance, options.iter_max)
+    limit = options.iter_max
+    if limit is None:
+        limit = ITER_MAX * (_WITH_TERMS if system.has_terms else 1) + sum(s.steps for s in schedule)
+    return Problem(system, templates, built[key], schedule, options.tolerance, limit)
 
 
 def _preconditioner(

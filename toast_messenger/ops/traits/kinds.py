@@ -9,9 +9,11 @@ from typing import Any
 import numpy as np
 from toast.ops import Operator
 from toast.traits import Float, Int, List, TraitError, Unicode
+from toast.utils import Logger
 
 from ...observations.toast_internals import is_pipeline
 from ...solve.cooling import Cooling
+from .text import Entry, as_text, is_number
 
 
 class StrictOperator(Operator):
@@ -25,14 +27,26 @@ class StrictOperator(Operator):
             if key not in traits:
                 raise self._unknown(key)
             if type(traits[key]) is Unicode:
-                kwargs[key] = _as_text(value)
+                kwargs[key] = as_text(value)
         super().__init__(**kwargs)
 
     def __setattr__(self, key: str, value: Any) -> None:
         known = key.startswith("_") or hasattr(type(self), key) or key in vars(self)
         if not known and key != "notify_change":  # traitlets swaps that while it holds changes
             raise self._unknown(key)
-        super().__setattr__(key, value)
+        is_text = type(getattr(type(self), key, None)) is Unicode
+        super().__setattr__(key, as_text(value) if is_text else value)
+
+    def get_config(self, input: Any = None) -> Any:
+        """Text that TOAST's reader would take for a number or for code goes into a list."""
+        config = super().get_config(input)
+        entries = config["operators"][self.name]
+        for key, trait in self.traits().items():
+            if type(trait) in (Unicode, Schedule) and key in entries and key != "name":
+                entries[key] = Entry(entries[key])
+                if type(trait) is Unicode:
+                    entries[key].protect(getattr(self, key))
+        return config
 
     @classmethod
     def translate(cls, props: dict[str, Any]) -> dict[str, Any]:
@@ -40,6 +54,12 @@ class StrictOperator(Operator):
         props = super().translate(props)
         for key in props.keys() - set(cls.class_trait_names()):
             raise cls._unknown(key)
+        for key, entry in props.items():
+            if type(cls.class_traits()[key]) is Unicode and is_number(entry["value"]):
+                Logger.get().warning(
+                    f"TOAST read the text of {key} as the number {entry['value']}. If that is not "
+                    f"what you wrote, put it in a list, as in {key}: ['090']."
+                )
         return props
 
     @classmethod
@@ -50,13 +70,6 @@ class StrictOperator(Operator):
 
     def _finalize(self, data: Any, **kwargs: Any) -> None:
         """Most operators have nothing left to do."""
-
-
-def _as_text(value: Any) -> Any:
-    """Paths, and the numbers that TOAST's config reader makes of names such as 2024."""
-    if hasattr(value, "__fspath__") or (isinstance(value, Real) and not isinstance(value, bool)):
-        return str(value)
-    return value
 
 
 class Choice(Unicode):

@@ -8,7 +8,7 @@ from ...files.output import Output
 from ...run.settings import Solving
 from ...solve.cooling import Cooling
 from ...solve.driver import Solver
-from ...solve.plan import Options
+from ...solve.plan import ITER_MAX, Options
 from .kinds import Amount, Choice, Count, Schedule, StrictOperator
 
 _PRODUCTS = ("map", "binmap", "hits", "cov", "rcond")
@@ -35,7 +35,11 @@ class SolveTraits(StrictOperator):
         4.0, help="Gigabytes that any one rank may use for the split preconditioner"
     )
     tolerance = Amount(0.01, help="The error to leave, as a fraction of the map's own noise")
-    iter_max = Count(100, help="Maximum number of iterations, cooling included")
+    iter_max = Count(
+        ITER_MAX,
+        help="Maximum number of iterations, cooling included. While it is at its default, a "
+        "cooling schedule comes on top, and pickup or exact gaps get five times as many",
+    )
     solve_rcond_threshold = Amount(
         1.0e-8, help="Accepted as in TOAST, and unused: every direction of a pixel is solved for"
     )
@@ -70,7 +74,7 @@ def solving(op: Any) -> Solving:
         Solver(op.solver),
         Cooling.parse(op.cooling),
         op.tolerance,
-        op.iter_max,
+        None if op.iter_max == ITER_MAX else op.iter_max,
         preconditioner=op.preconditioner,
         budget=1e9 * op.preconditioner_memory,
     )
