@@ -6,7 +6,9 @@ from scipy.signal import firwin
 
 from tests import dense
 from tests.noise.test_correlated import common
+from toast_messenger.noise.correlated import CorrelatedWeight
 from toast_messenger.noise.estimate.spectra import estimate_noise
+from toast_messenger.noise.fourier import FourierWeight
 from toast_messenger.noise.spectrum import Spectrum
 
 N = 12000
@@ -87,6 +89,9 @@ def test_any_streams_give_a_usable_model(seed, n_stream, n, log_scale):
     estimate = estimate_noise(signal * 10**log_scale, good, 16)
     assert (np.diff(estimate.freq) > 0).all() and estimate.freq[-1] == 0.5
     assert (estimate.noise.private > 0).all() and estimate.noise.n_modes <= n_stream // 2
-    weight = estimate.weight(good)
+    shared = [Spectrum(estimate.freq, power) for power in estimate.noise.shared]
+    weight = FourierWeight(estimate.private(), good)
+    if shared:
+        weight = CorrelatedWeight(estimate.private(), estimate.noise.coupling, shared, good)
     tod = rng.normal(size=(n_stream, weight.n_fft))
     assert 0 < weight.chi2(slice(None), weight.forward(slice(None), tod)) < np.inf

@@ -29,7 +29,10 @@ class EstimateNoise(FlagTraits):
 
     out_model = Unicode("estimated_noise", help="Observation key for the model")
     max_modes = Count(
-        16, help="The most shared modes to fit; 0 gives each detector's whole spectrum alone"
+        None,
+        allow_none=True,
+        help="The most shared modes to fit. None takes those that are worth their time; 0 gives "
+        "each detector's whole spectrum alone",
     )
     lines = Bool(True, help="Keep narrow lines, rather than smooth over them")
     det_data = Unicode(defaults.det_data, help="Observation detdata key for the timestream data")

@@ -73,7 +73,7 @@ def _part(old: Selection, label: Any, **changes: Any) -> Selection:
 
 @dataclass(frozen=True)
 class Learning:
-    max_modes: int = 16
+    max_modes: int | None = None
     lines: bool = True
     noise_rounds: int | None = None
     find_bright: bool = True

@@ -5,7 +5,7 @@ from functools import cached_property
 
 import numpy as np
 from numba import njit
-from scipy import ndimage, special
+from scipy import special
 
 from ...ranks import Comm
 from ..spectrum import Spectrum
@@ -15,7 +15,10 @@ CELL = 4  # Fourier modes in the narrowest bin
 GROWTH = 0.25  # width of a continuum bin over its frequency
 CURVATURE = 1.5  # expected size of d²ln S/d(ln f)²; a knee of slope 3 peaks at 2.25
 REFUTED = 3.0  # standard deviations of a bin from the smooth curve
+_CHANCE = 1e-6  # of a bin's lying further from the white level, on either side
+_RISEN = 1.25  # a bin this far above the white level is never set to it
 LINE, FLANK = 8.0, 3.0  # a cell's power over the continuum that starts and extends a line
+_ROWS = 64  # detectors that are searched for lines at once
 
 
 @dataclass(frozen=True)
@@ -33,29 +36,47 @@ class Bins:
         edges = _continuum_edges(n_modes)
         cells = _line_cells(ft, edges, comm) * CELL if lines else np.zeros(0, int)
         edges = np.union1d(edges, np.concatenate([cells, cells + CELL]))
-        sums = np.add.reduceat(np.log(np.arange(1, n_modes + 1)), edges[:-1])
-        return cls(edges, np.exp(sums / np.diff(edges)), np.isin(edges[:-1], cells))
+        return cls._between(edges, np.isin(edges[:-1], cells))
 
-    @property
+    @classmethod
+    def _between(cls, edges: np.ndarray, is_line: np.ndarray) -> "Bins":
+        sums = np.diff(special.gammaln(edges + 1.0))
+        return cls(edges, np.exp(sums / np.diff(edges)), is_line)
+
+    def __len__(self) -> int:
+        return self.centres.size
+
+    @cached_property
     def counts(self) -> np.ndarray:
         return np.diff(self.edges)
+
+    @cached_property
+    def spans(self) -> list[tuple[int, int]]:
+        return list(zip(self.edges[:-1].tolist(), self.edges[1:].tolist(), strict=True))
+
+    def holding(self, freq: np.ndarray) -> np.ndarray:
+        """The bin of each frequency, given in units of the fundamental."""
+        return np.searchsorted(self.edges[1:-1] + 0.5, freq)
+
+    def widened(self) -> "Bins":
+        """The same lines, in a continuum that is logarithmic all the way up."""
+        kept = [0]
+        for b in range(1, len(self)):
+            wide = self.edges[b] >= (1.0 + GROWTH) * self.edges[kept[-1]]
+            if wide or self.is_line[b] or self.is_line[b - 1]:
+                kept.append(b)
+        return self._between(self.edges[[*kept, -1]], self.is_line[kept])
 
     def power(self, ft: np.ndarray) -> np.ndarray:
         """The mean of |ft|² in each bin."""
         return _power(ft, self.edges)
 
-    def spread(self, values: np.ndarray) -> np.ndarray:
-        """Each bin's value at each of its Fourier modes."""
-        return np.repeat(values, self.counts, axis=-1)
-
     def thinned(self, ft: np.ndarray, most: int) -> tuple["Bins", np.ndarray]:
         """The same bins and transform with at most `most` Fourier modes in each bin."""
         counts = np.minimum(self.counts, most)
-        spans = zip(self.edges[:-1], self.edges[1:], counts, strict=True)
-        keep = np.concatenate(
-            [np.linspace(a, b, n, endpoint=False, dtype=int) for a, b, n in spans]
-        )
-        return replace(self, edges=np.r_[0, np.cumsum(counts)]), ft.take(keep, axis=1)
+        edges, home = np.r_[0, np.cumsum(counts)], np.repeat(np.arange(len(self)), counts)
+        places = (np.arange(edges[-1]) - edges[home]) * self.counts[home] // counts[home]
+        return replace(self, edges=edges), ft.take(self.edges[home] + places, axis=1)
 
     def smooth(self, power: np.ndarray) -> np.ndarray:
         """A smooth spectrum through binned powers, with the lines that stand out of each row."""
@@ -64,21 +85,34 @@ class Bins:
         unbiased = np.log(power[:, ~self.is_line]) + np.log(counts) - special.digamma(counts)
         fit = unbiased @ self._smoother
         # Where the data refute a smooth curve, as at the edge of a filter, follow the data.
-        refuted = ((unbiased - fit) ** 2 * counts / REFUTED**2) ** 2
+        miss = np.minimum(unbiased - fit, 50.0)
+        refuted = (
+            2.0 * counts * np.where(miss < 0, np.expm1(miss) - miss, miss**2 / 2) / REFUTED**2
+        ) ** 2
         fit += (unbiased - fit) * refuted / (1.0 + refuted)
         continuum = np.exp(fit @ self._to_all_bins)
         return np.where(self.is_line & (power > FLANK * continuum), power, continuum)
 
     def level(self, power: np.ndarray) -> np.ndarray:
         """Set the bins that agree with each row's white level to it, or τ would be their least."""
-        near = (np.abs(np.log(power / self.white(power)[:, None])) < 0.5) * self.counts + 1e-30
-        white = np.sum(near * power, axis=1, keepdims=True) / near.sum(axis=1, keepdims=True)
-        agrees = np.abs(np.log(power / white)) < np.minimum(0.5, 2.5 / np.sqrt(self.counts))
-        return np.where(agrees & (power < 1.25 * white), white, power)
+        low = special.gammaincinv(self.counts, _CHANCE) / self.counts
+        high = np.minimum(special.gammainccinv(self.counts, _CHANCE) / self.counts, _RISEN)
+        # The narrow bins scatter most, so the search starts from the least of the upper limits.
+        white = self.white(power / low)[:, None]
+        for _ in range(4):
+            near = ((power > low * white) & (power < high * white)) * self.counts
+            total = np.sum(near * power, axis=1, keepdims=True) + 1e-9 * white
+            white = total / (near.sum(axis=1, keepdims=True) + 1e-9)
+        return np.where((power > low * white) & (power < high * white), white, power)
 
     def white(self, power: np.ndarray) -> np.ndarray:
-        """Each row's τ."""
-        return np.array([Spectrum(self.centres / (2 * self.edges[-1]), row).tau for row in power])
+        """Each row's least value in the continuum, or its plateau if a filter cuts that off."""
+        freq, power = self.centres[~self.is_line] / (2 * self.edges[-1]), power[:, ~self.is_line]
+        white = power.min(axis=1)
+        rolled_off = power[:, freq >= min(0.1, freq[-1])].max(axis=1) > 2.0 * white
+        rolled_off |= power[:, freq >= min(0.01, freq[-1])].max(axis=1) > 1e4 * white
+        white[rolled_off] = [Spectrum(freq, row).tau for row in power[rolled_off]]
+        return white
 
     def tabulate(self, values: np.ndarray, nyquist: float) -> tuple[np.ndarray, np.ndarray]:
         """Frequencies, and `values` there, between which log-log interpolation keeps the lines."""
@@ -111,7 +145,7 @@ def _power(ft: np.ndarray, edges: np.ndarray) -> np.ndarray:
         for b in range(edges.size - 1):
             total = 0.0
             for value in ft[row, edges[b] : edges[b + 1]]:
-                total += value.real**2 + value.imag**2
+                total += np.float64(value.real) ** 2 + np.float64(value.imag) ** 2
             out[row, b] = total / (edges[b + 1] - edges[b])
     return out
 
@@ -140,15 +174,31 @@ def _line_cells(ft: np.ndarray, edges: np.ndarray, comm: Comm) -> np.ndarray:
     spans = [(a, b) for a, b in spans if a >= 0 and b <= n_cells]
     if not spans:
         return np.zeros(0, int)
-    pairs = ft[:, : n_cells * CELL].view(np.float64).reshape(len(ft), n_cells, 2 * CELL)
-    power = np.einsum("dci,dci->dc", pairs, pairs)
-    power += 1e-20 * power.max(axis=1, keepdims=True)
-    medians = np.stack([np.median(power[:, a:b], axis=1) for a, b in spans], axis=1)
     centres = np.log([(a + b) / 2 for a, b in spans])
-    where = np.log(np.arange(n_cells) + 0.5)
+    place = np.interp(np.log(np.arange(n_cells) + 0.5), centres, np.arange(len(spans)), left=-1.0)
     found = np.zeros(n_cells)
-    for cells, median in zip(power, medians, strict=True):
-        excess = cells / np.exp(np.interp(where, centres, np.log(median)))
-        excess[where < centres[0]] = 0.0
-        found += ndimage.binary_propagation(excess > LINE, mask=excess > FLANK)
+    for first in range(0, len(ft), _ROWS):
+        power = _power(ft[first : first + _ROWS], CELL * np.arange(n_cells + 1))
+        power += 1e-20 * power.max(axis=1, keepdims=True)
+        medians = [np.sort(power[:, a:b])[:, (b - a) // 2] for a, b in spans]
+        _mark_lines(power, np.stack([*medians, medians[-1]], axis=1), place, found)
     return np.flatnonzero(summed(comm, found))
+
+
+@njit(cache=True, nogil=True, error_model="numpy")
+def _mark_lines(
+    power: np.ndarray, medians: np.ndarray, place: np.ndarray, found: np.ndarray
+) -> None:
+    """`place` is where each cell lies among the medians, or negative below the first."""
+    for row in range(len(power)):
+        start, is_line = 0, False
+        for cell in range(place.size):
+            excess, k = 0.0, max(0, int(place[cell]))
+            left, right = medians[row, k], medians[row, k + 1]
+            if place[cell] >= 0.0 and power[row, cell] > FLANK * min(left, right):
+                excess = power[row, cell] / (left * (right / left) ** (place[cell] - k))
+            if excess <= FLANK:
+                start, is_line = cell + 1, False
+            elif is_line or excess > LINE:
+                found[start : cell + 1] = 1.0
+                start, is_line = cell, True

@@ -1,127 +1,146 @@
-"""Fit N(f) = D(f) + V E(f) Vᵀ to Fourier transforms by maximum likelihood.
+"""Find the shared modes of N(f) = D(f) + V E(f) Vᵀ in Fourier transforms.
 
 Modes are added while the likelihood gains more than chance would give. Every step is linear in
 the number of detectors, which may be spread over the ranks of `comm`.
 """
 
+from dataclasses import dataclass
+
 import numpy as np
 
 from ... import ranks
-from ..woodbury import Covariance, Woodbury, summed
+from ..woodbury import Covariance, summed
 from .bins import Bins
+from .likelihood import Split, pruned, refine
 
-SEARCHED = 256  # Fourier modes of each bin that are used to find V
-STEPS = 4  # refinements after each addition of modes
-KRYLOV_DEPTH = 4
+SEARCHED = 128  # Fourier modes of each wide bin that are used to find V
+STEPS = 2  # refinements after each addition of modes
+KRYLOV_DEPTH = 2
+MOST_MODES = 64
+"""Unless the user says otherwise. A pass costs time for each."""
+_SLOWEST = 8
+"""The Fourier modes that are no evidence for a mode: the pad's fill can make up most of them."""
 
 
-def fit_covariance(
-    ft: np.ndarray, bins: Bins, max_modes: int, comm: ranks.Comm = None
-) -> Covariance:
-    """The binned covariance of ft[detectors, Fourier modes], with at most `max_modes` modes."""
+@dataclass(frozen=True)
+class Fit:
+    """A covariance of the Fourier modes, constant within bins."""
+
+    noise: Covariance
+    bins: Bins
+    complete: bool = True
+    """False if the search ended at `max_modes`, with more modes in sight."""
+
+    def on(self, bins: Bins) -> Covariance:
+        """A first guess in other bins of the same transform."""
+        home = self.bins.holding(bins.centres)
+        return Covariance(
+            self.noise.private[:, home], self.noise.coupling, self.noise.shared[:, home]
+        )
+
+    def of(self, rows: np.ndarray) -> "Fit":
+        """For some of the detectors."""
+        noise = self.noise
+        return Fit(Covariance(noise.private[rows], noise.coupling[rows], noise.shared), self.bins)
+
+
+def find_modes(
+    ft: np.ndarray, bins: Bins, max_modes: int | None, start: Fit | None, comm: ranks.Comm = None
+) -> Fit:
+    """A rough fit to some of ft[detectors, Fourier modes], in wider bins than these."""
     n_detectors = ranks.total(comm, len(ft))
-    # More modes than this could not be told from private noise.
-    max_modes = min(max_modes, n_detectors // 2)
-    few_bins, few = bins.thinned(ft, SEARCHED)
-    private = few_bins.smooth(few_bins.power(few))
-    noise = Covariance(private, np.zeros((len(ft), 0)), np.zeros((0, bins.counts.size)))
-    passed = _passband(private, bins, comm)
-    while noise.n_modes < max_modes:
-        count = min(max(1, noise.n_modes), max_modes - noise.n_modes)
-        richer = _add_modes(Woodbury(noise, few_bins.edges, comm), few, few_bins, passed, count)
-        if richer.n_modes == noise.n_modes:
-            break
-        noise = richer
-        for _ in range(STEPS):
-            noise = _refine(Woodbury(noise, few_bins.edges, comm), few, few_bins)
-    for _ in range(2):
-        noise = _refine(Woodbury(noise, bins.edges, comm), ft, bins)
-    return noise
-
-
-def _passband(private: np.ndarray, bins: Bins, comm: ranks.Comm) -> np.ndarray:
-    """The bins that no filter has emptied. In the others, what leaks from gaps looks shared."""
-    floors = 0.1 * bins.white(private)
-    return summed(comm, np.sign(private - floors[:, None]).sum(axis=0)) > 0
-
-
-def _refine(model: Woodbury, ft: np.ndarray, bins: Bins) -> Covariance:
-    """One step towards the likelihood's maximum.
-
-    Each spectrum becomes the power of its part of the data, a or x − V a, over the fraction of
-    that part that the data determine. Each row of V is the regression of its detector on a.
-    """
-    noise, posterior = model.noise, model.posterior()
-    amplitudes = model.amplitudes(ft)
-    residual = model.residual(ft, amplitudes)
-    private = bins.power(residual) / np.maximum(1.0 - model.leverage(), 1e-3)
-    determined = 1.0 - np.einsum("bmm->mb", posterior) / noise.shared
-    shared = bins.power(amplitudes) / np.maximum(determined, 1e-9)
-    coupling = noise.coupling + _coupling_step(model, residual, amplitudes, bins)
-    private = _guard(bins.smooth(private), bins, noise.n_modes)
-    least = _faintest(private, coupling, model.comm)
-    return Covariance(private, coupling, np.maximum(shared, least))
-
-
-def _coupling_step(
-    model: Woodbury, residual: np.ndarray, amplitudes: np.ndarray, bins: Bins
-) -> np.ndarray:
-    """The expectation-maximisation step in V."""
-    coupling, weights = model.noise.coupling, model.inverse
-    a, r = amplitudes.view(np.float64), residual.view(np.float64)
-    errors = model.posterior() * bins.counts[:, None, None]
-    spans = [slice(2 * i, 2 * j) for i, j in zip(bins.edges[:-1], bins.edges[1:], strict=True)]
-    cross = np.stack([r[:, span] @ a[:, span].T for span in spans]) - coupling @ errors
-    moments = np.stack([a[:, span] @ a[:, span].T for span in spans]) + errors
-    gradient = np.einsum("db,bdm->dm", weights, cross)
-    return np.linalg.solve(np.tensordot(weights, moments, 1), gradient[:, :, None])[:, :, 0]
-
-
-def _guard(private: np.ndarray, bins: Bins, n_modes: int) -> np.ndarray:
-    """Keep D from falling in the lowest bins, where V alone could fit the few Fourier modes."""
-    low = np.flatnonzero(~bins.is_line & (bins.centres < 16 * n_modes))[::-1]
-    private[:, low] = np.maximum.accumulate(private[:, low], axis=1)
-    return private
-
-
-def _faintest(private: np.ndarray, coupling: np.ndarray, comm: ranks.Comm) -> np.ndarray:
-    """A power for each mode and bin that changes no weight, from which the fit can grow it."""
-    return 1e-3 / summed(comm, coupling.T**2 @ (1.0 / private))
-
-
-def _add_modes(
-    model: Woodbury, ft: np.ndarray, bins: Bins, passed: np.ndarray, count: int
-) -> Covariance:
-    """Try the `count` strongest patterns left in the data, and keep the significant ones."""
-    noise, comm = model.noise, model.comm
-    weighted, root = model.solve(ft), np.sqrt(noise.private)
-    # This weight gives each octave the same sampling error, so that a red mode is not drowned.
-    whitened = weighted * bins.spread(
-        passed * root * np.minimum(bins.centres, 4 * SEARCHED) ** -0.25
-    )
-    patterns = _leading_vectors(whitened.view(np.float64), count, comm)
-    # Undo the whitening with D at the frequencies where each pattern is seen.
-    seen = bins.power(_project(patterns, whitened, comm)) ** 2 * bins.counts
-    trial = patterns * np.exp(np.log(root) @ (seen / seen.sum(axis=1, keepdims=True)).T)
-    expected = _response(model, trial)
-    excess = np.maximum(bins.power(_project(trial, weighted, comm)) / expected - 1.0, 0.0)
+    # More modes than half the detectors could not be told from private noise.
+    most = min(MOST_MODES if max_modes is None else max_modes, n_detectors // 2)
+    wide = bins.widened()
+    few_bins, few = wide.thinned(ft, SEARCHED)
+    total = few_bins.smooth(few_bins.power(few))
+    noise = Covariance(total, np.zeros((len(ft), 0)), np.zeros((0, len(wide))))
+    if not most:
+        return Fit(noise, wide)
+    passed = _passband(total, wide, comm)
     # By chance, the best of all patterns gains about one in ln L for each detector.
-    chance = 1.5 * ranks.total(comm, len(ft)) + bins.counts.size
-    keep = (excess - np.log1p(excess)) @ (passed * bins.counts) > chance
-    shared = np.vstack([noise.shared, ((excess + 0.1) / expected)[keep]])
-    return Covariance(noise.private, np.hstack([noise.coupling, trial[:, keep]]), shared)
+    least = 1.5 * n_detectors + len(wide)
+
+    def split(noise: Covariance) -> Split:
+        return Split(noise, few, few_bins, comm)
+
+    if start is not None and 0 < start.noise.n_modes <= most:
+        noise = start.on(wide)
+        for _ in range(STEPS):
+            noise = refine(split(noise))
+        kept = pruned(split(noise), least, passed * few_bins.counts)
+        noise = Covariance(noise.private, noise.coupling[:, kept], noise.shared[kept])
+    # Modes come singly at first: one that drowns the rest would be found in every trial pattern.
+    size = 1 + noise.n_modes // (1 if start is None or not start.complete else 8)
+    while noise.n_modes < most:
+        count = min(size, most - noise.n_modes)
+        richer = _add_modes(split(noise), passed, count, least)
+        added, noise = richer.n_modes - noise.n_modes, richer
+        for _ in range(STEPS if added else 0):
+            noise = refine(split(noise))
+        if added <= count // 4:
+            break
+        size = min(3 * added, noise.n_modes) if noise.n_modes < 8 else 2 * added
+    return Fit(noise, wide, noise.n_modes < most)
 
 
-def _project(vectors: np.ndarray, ft: np.ndarray, comm: ranks.Comm) -> np.ndarray:
-    return summed(comm, vectors.T @ ft.view(np.float64)).view(np.complex128)
+def polish(ft: np.ndarray, bins: Bins, rough: Fit, comm: ranks.Comm = None) -> Fit:
+    """The fit to all of `ft`, with the same number of modes."""
+    noise = rough.on(bins)
+    for _ in range(2 if noise.n_modes else 1):
+        noise = refine(Split(noise, ft, bins, comm))
+    return Fit(noise, bins)
 
 
-def _response(model: Woodbury, trial: np.ndarray) -> np.ndarray:
-    """vᵀN⁻¹v for each trial mode v and bin: the variance of vᵀN⁻¹x if v is absent."""
-    whole = summed(model.comm, trial.T**2 @ model.inverse)
-    overlap = np.stack([(model.noise.coupling.T * column) @ trial for column in model.inverse.T])
-    explained = np.sum((model.factor @ summed(model.comm, overlap)) ** 2, axis=1).T
-    return np.maximum(whole - explained, 1e-9 * whole)
+def _passband(total: np.ndarray, bins: Bins, comm: ranks.Comm) -> np.ndarray:
+    """The bins that no filter has emptied. In the others, what leaks from gaps looks shared."""
+    typical = np.exp(summed(comm, np.log(total).sum(axis=0)) / ranks.total(comm, len(total)))
+    return (typical > 0.1 * bins.white(typical[None])) & (bins.centres > _SLOWEST)
+
+
+def _add_modes(split: Split, passed: np.ndarray, count: int, least: float) -> Covariance:
+    """Try the `count` strongest patterns left in the data, and keep those that gain `least`."""
+    noise, bins, comm, roots = split.noise, split.bins, split.comm, np.sqrt(split.inverse)
+    # This weight gives each octave the same sampling error, so that a red mode is not drowned.
+    emphasis = passed * np.minimum(bins.centres, 4 * SEARCHED) ** -0.25
+    whitened = np.empty_like(split.ft)
+    pairs = whitened.view(np.float32)
+    for (first, last), (r, _), scale in zip(
+        bins.spans, split.residuals(), roots * emphasis[:, None], strict=True
+    ):
+        np.multiply(r, scale[:, None], out=pairs[:, 2 * first : 2 * last], casting="same_kind")
+    patterns = _leading_vectors(pairs, count, comm)
+    seen = bins.power(summed(comm, patterns.T @ pairs).view(np.complex64))
+    # Undo the whitening with D at the frequencies where each pattern is seen.
+    where = seen**2 * bins.counts + 1e-300
+    trial = patterns / np.exp(np.log(roots.T) @ (where / where.sum(axis=1, keepdims=True)).T)
+    power, expected = _response(split, trial, whitened)
+    power /= np.where(passed, emphasis, 1.0) ** 2
+    # D still holds the patterns. Where they are most of it, the weaker ones must not hide in it.
+    whole = summed(comm, bins.power(whitened).sum(axis=0))
+    free = ranks.total(comm, len(trial)) - noise.n_modes
+    rest = 2.0 * (1.0 - seen.sum(axis=0) / (whole + 1e-300)) * free / (free - count)
+    rest = np.where((bins.counts >= 4 * count) & (count >= 8), rest.clip(1e-3, 1.0), 1.0)
+    excess = np.maximum(power / (expected * rest) - 1.0, 0.0)
+    keep = (excess - np.log1p(excess)) @ (passed * bins.counts) > least
+    rest = rest if keep.any() else np.ones_like(rest)
+    shared = np.vstack([noise.shared, ((excess + 0.1) * rest / expected)[keep]])
+    return Covariance(noise.private * rest, np.hstack([noise.coupling, trial[:, keep]]), shared)
+
+
+def _response(split: Split, trial: np.ndarray, whitened: np.ndarray) -> tuple[np.ndarray, ...]:
+    """For each trial mode v and bin, the power of vᵀN⁻¹x, and vᵀN⁻¹v: its mean if v is absent."""
+    v, pairs = split.noise.coupling, whitened.view(np.float32)
+    projected = np.empty((trial.shape[1], pairs.shape[1]), np.float32)
+    overlap = np.empty((len(split.bins), v.shape[1], trial.shape[1]))
+    for b, (first, last) in enumerate(split.bins.spans):
+        scaled = (trial.T * np.sqrt(split.inverse[b])).astype(np.float32)
+        projected[:, 2 * first : 2 * last] = scaled @ pairs[:, 2 * first : 2 * last]
+        overlap[b] = (v.T * split.inverse[b]) @ trial
+    whole = summed(split.comm, split.inverse @ trial**2).T
+    explained = np.sum((split.factor @ summed(split.comm, overlap)) ** 2, axis=1).T
+    power = split.bins.power(summed(split.comm, projected).view(np.complex64))
+    return power, np.maximum(whole - explained, 1e-9 * whole)
 
 
 def _leading_vectors(z: np.ndarray, count: int, comm: ranks.Comm) -> np.ndarray:
@@ -131,11 +150,13 @@ def _leading_vectors(z: np.ndarray, count: int, comm: ranks.Comm) -> np.ndarray:
         return np.vstack(ranks.everyone(comm, rows))
 
     first = sum(ranks.everyone(comm, len(z))[: ranks.rank(comm)])
-    mine, width = slice(first, first + len(z)), count + 2
-    start = np.random.default_rng(0).standard_normal((z.shape[1], width))
+    mine, width = slice(first, first + len(z)), count + 4
+    start = np.random.default_rng(0).random((z.shape[1], width), np.float32) - 0.5
     basis = np.linalg.qr(gathered(z @ start))[0]
     for _ in range(KRYLOV_DEPTH):
-        image = z @ summed(comm, basis[mine, -width:].T @ z).T
-        basis = np.linalg.qr(np.hstack([basis, gathered(image)]))[0]
+        if basis.shape[1] < len(basis):
+            image = z @ summed(comm, basis[mine, -width:].T @ z).T
+            basis = np.linalg.qr(np.hstack([basis, gathered(image)]))[0]
     projected = summed(comm, basis[mine].T @ z)
-    return basis[mine] @ np.linalg.eigh(projected @ projected.T)[1][:, : -count - 1 : -1]
+    vectors = np.linalg.eigh((projected @ projected.T).astype(float))[1]
+    return basis[mine] @ vectors[:, : -count - 1 : -1].astype(np.float32)

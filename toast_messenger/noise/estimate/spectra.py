@@ -1,31 +1,22 @@
 """Estimate N(f) = D(f) + V E(f) Vᵀ from timestreams with gaps."""
 
 from dataclasses import dataclass
-from functools import cached_property
 
+import ducc0
 import numpy as np
 
 from ...ranks import Comm, everyone
-from ..correlated import CorrelatedWeight
-from ..fourier import FourierWeight
+from ..gaps.bridge import padded_length
 from ..spectrum import Spectrum
 from ..woodbury import Covariance, summed
 from .bins import Bins
-from .shared_modes import fit_covariance
+from .filling import OFFSET_POWER, Filling
+from .shared_modes import Fit, find_modes, polish
 
-ROUNDS = 3
-"""Each fit gives the bridges for the next, so that gaps stop looking like private noise."""
-OFFSET_POWER = 1e3
-"""The least that D(0) exceeds the first mode by."""
-_FIRST_GUESS = Spectrum(np.array([1e-9, 0.02, 0.5]), np.array([4e14, 1.0, 1.0]))
-
-
-class _Unfloored(Spectrum):
-    """Bridges that follow a roll-off join the data smoothly, and so leak no power into it."""
-
-    @cached_property
-    def tau(self) -> float:
-        return float(self.power.min())
+_STRONGEST = 4
+"""Modes that are found before any private gap holds them."""
+_BATCH = 8
+"""Streams that are transformed at once, in float64."""
 
 
 @dataclass(frozen=True)
@@ -36,58 +27,84 @@ class Estimate:
     noise: Covariance
     zero: np.ndarray
     """D at zero frequency."""
+    fit: Fit
+    """What the tables were made from, where a later estimate can start."""
 
     def private(self) -> list[Spectrum]:
         pairs = zip(self.noise.private, self.zero, strict=True)
         return [Spectrum(self.freq, power, zero) for power, zero in pairs]
 
-    def weight(self, good: np.ndarray, comm: Comm = None) -> FourierWeight:
-        """For bridging the gaps of the next fit."""
-        private = [_Unfloored(s.freq, s.power, s.zero) for s in self.private()]
-        shared = [Spectrum(self.freq, power) for power in self.noise.shared]
-        if not shared:
-            return FourierWeight(private, good)
-        return CorrelatedWeight(private, self.noise.coupling, shared, good, comm=comm)
-
 
 def estimate_noise(
-    signal: np.ndarray, good: np.ndarray, max_modes: int, lines: bool = True, comm: Comm = None
+    signal: np.ndarray,
+    good: np.ndarray,
+    max_modes: int | None,
+    lines: bool = True,
+    comm: Comm = None,
+    start: Fit | None = None,
 ) -> Estimate:
     """Fit signal[streams, samples] where `good`. The streams may be spread over `comm`.
 
     Every stream needs good samples that vary. Its mean counts as an offset, not as noise.
+    `start` is a fit to much the same streams. A float64 `signal` that has the FFT's padded
+    length is overwritten, which saves a copy.
     """
-    weight = FourierWeight([_FIRST_GUESS] * len(good), good)
-    means = np.array([row[mask].mean() for row, mask in zip(signal, good, strict=True)])
-    for remaining in reversed(range(ROUNDS)):
-        ft = _transform(signal, means, good, weight)
-        bins = Bins.of(ft, lines, comm)
-        noise = fit_covariance(ft, bins, max_modes, comm)
-        estimate = _tabulate(_per_good_sample(noise, good, comm), bins, means, weight.n_fft, comm)
-        if remaining:
-            weight = estimate.weight(good, comm)
-    return estimate
+    tod, means = _centred(signal, good)
+    filling = Filling(tod, good, comm)
+    if start is None:
+        start = _first_fit(filling, max_modes, lines, comm)
+    filling.bridge(start)
+    ft = _transform(tod)
+    bins = Bins.of(ft, lines, comm)
+    fit = polish(ft, bins, find_modes(ft, bins, max_modes, start, comm), comm)
+    return _tabulate(fit, good, means, tod.shape[1], comm)
 
 
-def _transform(
-    signal: np.ndarray, means: np.ndarray, good: np.ndarray, weight: FourierWeight
-) -> np.ndarray:
-    """The Fourier modes of G d, without the constant one."""
-    tod = np.zeros((len(good), weight.n_fft))
-    for row, values, mean, mask in zip(tod, signal, means, good, strict=True):
-        np.subtract(values, mean, out=row[: mask.size], where=mask)
-    weight.bridge(slice(0, len(tod)), tod)
-    return np.ascontiguousarray(np.fft.rfft(tod)[:, 1:])
+def _first_fit(filling: Filling, max_modes: int | None, lines: bool, comm: Comm) -> Fit:
+    """A rough fit, from gaps that hold straight lines at first and then the strongest modes."""
+    ft = _transform(filling.tod)
+    bins = Bins.of(ft, lines, comm)
+    fit = find_modes(
+        ft, bins, min(_STRONGEST if max_modes is None else max_modes, _STRONGEST), None, comm
+    )
+    if not fit.noise.n_modes:
+        return fit
+    del ft
+    filling.follow(fit)
+    return find_modes(_transform(filling.tod), bins, max_modes, fit, comm)
+
+
+def _centred(signal: np.ndarray, good: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """The padded streams less their means, with zeros in the gaps; and the means."""
+    n_sample, n_fft = good.shape[1], padded_length(good.shape[1])
+    tod = signal if signal.shape[1] == n_fft else np.empty((len(good), n_fft))
+    means = np.empty(len(good))
+    for s, (values, mask) in enumerate(zip(signal, good, strict=True)):
+        means[s] = np.sum(values[:n_sample], where=mask, dtype=float) / np.count_nonzero(mask)
+        np.subtract(values[:n_sample], means[s], out=tod[s, :n_sample], where=mask)
+        tod[s, :n_sample][~mask], tod[s, n_sample:] = 0.0, 0.0
+    return tod, means
+
+
+def _transform(tod: np.ndarray) -> np.ndarray:
+    """The Fourier modes but the constant one. Each is rounded by itself, so red noise is safe."""
+    ft = np.empty((len(tod), tod.shape[1] // 2), np.complex64)
+    buffer = np.empty((min(_BATCH, len(tod)), ft.shape[1] + 1), complex)
+    for first in range(0, len(tod), _BATCH):
+        part = tod[first : first + _BATCH]
+        ft[first : first + _BATCH] = ducc0.fft.r2c(part, axes=(1,), out=buffer[: len(part)])[:, 1:]
+    return ft
 
 
 def _per_good_sample(noise: Covariance, good: np.ndarray, comm: Comm) -> Covariance:
     """A filled gap holds no private noise, and shared noise only while some stream is good."""
-    n_seen = np.count_nonzero(summed(comm, good.sum(axis=0)))
-    private = noise.private / good.sum(axis=1, keepdims=True)
+    n_seen = np.count_nonzero(summed(comm, good.any(axis=0).astype(np.int32)))
+    private = noise.private / np.array([np.count_nonzero(row) for row in good])[:, None]
     return Covariance(private, noise.coupling, noise.shared / n_seen)
 
 
-def _tabulate(noise: Covariance, bins: Bins, means: np.ndarray, n_fft: int, comm: Comm) -> Estimate:
+def _tabulate(fit: Fit, good: np.ndarray, means: np.ndarray, n_fft: int, comm: Comm) -> Estimate:
+    noise, bins = _per_good_sample(fit.noise, good, comm), fit.bins
     v = noise.coupling
     sums = summed(comm, np.stack([np.sum(v**power, axis=0) for power in range(3)]))
     scale = np.copysign(np.sqrt(sums[2] / sums[0]), sums[1])
@@ -97,4 +114,4 @@ def _tabulate(noise: Covariance, bins: Bins, means: np.ndarray, n_fft: int, comm
     # The bridges spread each offset over all streams, so all allow for the largest.
     largest = max(everyone(comm, np.max(means**2, initial=0.0)))
     zero = OFFSET_POWER * private[:, 0] + n_fft * largest
-    return Estimate(knots / n_fft, Covariance(private, v / scale, shared), zero)
+    return Estimate(knots / n_fft, Covariance(private, v / scale, shared), zero, fit)

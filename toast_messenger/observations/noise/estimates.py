@@ -1,6 +1,6 @@
 """Timestreams in, an estimated TOAST noise model out."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
@@ -8,6 +8,7 @@ from astropy import units as u
 from toast.noise import Noise
 
 from ... import ranks
+from ...noise.estimate.shared_modes import Fit
 from ...noise.estimate.spectra import OFFSET_POWER, Estimate, estimate_noise
 from ..noise_in_units import NoiseInUnits
 from ..pointing.mask import PixelMask
@@ -33,38 +34,58 @@ class Estimator:
     """Stores a model of `inputs.signals[0]` in each observation, as `settings.noise_model`."""
 
     settings: ReadSettings
-    max_modes: int
+    max_modes: int | None
     lines: bool
     mask: PixelMask | None = None
     """Pixels whose residuals are no noise."""
+    _latest: dict[int, tuple[list[str], Fit]] = field(default_factory=dict, repr=False)
+    """Each observation's detectors and fit, from which the next one starts."""
 
     def run(self, ob: Any, choose: Choose) -> None:
         """From the data as it is. Collective over the observation's group."""
         visit_residuals([ob], self.settings, choose, None, self.store)
 
     def store(self, ob: Any, residual: Residual | None) -> None:
-        """Collective over the observation's group."""
+        """Overwrites the residual. Collective over the observation's group."""
         units = u.K if self.settings.units.is_equivalent(u.K) else self.settings.units
         detectors, estimate, rate = list[str](), None, 1.0
         if residual is not None:
+            if residual.sky is not None and residual.block is not None:
+                residual.sky.restore_noise(residual.block, residual.signal)
             detectors, signal, good = self._measurable(residual)
             rate = residual.streams.timeline.rate
             if ranks.total(residual.group, len(detectors)):
-                signal *= self.settings.units.to(units)
-                estimate = estimate_noise(signal, good, self.max_modes, self.lines, residual.group)
+                if (scale := self.settings.units.to(units)) != 1.0:
+                    signal[:, : good.shape[1]] *= scale
+                group = residual.group
+                start = self._start(ob, detectors, group)
+                estimate = estimate_noise(signal, good, self.max_modes, self.lines, group, start)
+                self._latest[id(ob)] = detectors, estimate.fit
         ob[self.settings.noise_model] = _noise_model(ob, detectors, estimate, rate, units)
 
+    def _start(self, ob: Any, detectors: list[str], group: ranks.Comm) -> Fit | None:
+        """The latest fit, if it has all of the group's detectors."""
+        known, fit = self._latest.pop(id(ob), ([], None))
+        rows = {det: row for row, det in enumerate(known)}
+        whole = fit is not None and rows.keys() >= set(detectors)
+        if not all(ranks.everyone(group, whole)) or fit is None:
+            return None
+        return fit.of(np.array([rows[det] for det in detectors], int))
+
     def _measurable(self, residual: Residual) -> tuple[list[str], np.ndarray, np.ndarray]:
-        """The detectors whose noise can be measured, their signal and their good samples."""
-        signal, good = residual.signal, residual.good
+        """The detectors whose noise can be measured, their padded signal and good samples."""
+        signal, good, kept = residual.padded, residual.good, list[str]()
+        masked = None
         if self.mask is not None and residual.block is not None:
-            pointing = residual.block.pointing
-            good &= ~self.mask.holds(pointing.pixels)[pointing.pixel[:, 0]]
-        pairs = enumerate(zip(signal, good, strict=True))
-        kept = [s for s, (row, mask) in pairs if mask.sum() >= FEWEST_SAMPLES and np.ptp(row[mask])]
-        if len(kept) < len(signal):
-            signal, good = signal[kept], good[kept]
-        return [residual.detectors[s] for s in kept], signal, good
+            masked = self.mask.holds(residual.block.pointing.pixels)
+        for s, (det, row) in enumerate(zip(residual.detectors, residual.signal, strict=True)):
+            if masked is not None and residual.block is not None:
+                good[s] &= ~masked[residual.block.pointing.pixel[s, 0]]
+            if (values := row[good[s]]).size >= FEWEST_SAMPLES and np.ptp(values):
+                if len(kept) < s:
+                    signal[len(kept)], good[len(kept)] = signal[s], good[s]
+                kept.append(det)
+        return kept, signal[: len(kept)], good[: len(kept)]
 
 
 def is_learned(model: Any, det: str) -> bool:
@@ -95,14 +116,15 @@ def _noise_model(
         found = {det: (np.r_[own.zero, own.power], 1.0 / own.tau, v) for det, own, v in rows}
     found = {det: row for part in ranks.everyone(ob.comm_row, found) for det, row in part.items()}
     powers, weights, mixing = dict(modes), {}, {}
+    per_variance, psd_units = units**-2, units**2 * u.s
     for det in map(str, ob.local_detectors):
         powers[det], weight, coupling = found.get(det, (0.0 * freq, 0.0, []))
-        weights[det] = _rounded(weight) / units**2
+        weights[det] = u.Quantity(_rounded(weight), per_variance)
         mixing[det] = {det: 1.0} | dict(zip(modes, _rounded(coupling).tolist(), strict=False))
     return (Noise if units == u.K else NoiseInUnits)(
         detectors=list(mixing),
         freqs=dict.fromkeys(powers, _rounded(freq * rate) * u.Hz),
-        psds={key: _rounded(power / rate) * units**2 * u.s for key, power in powers.items()},
+        psds={key: _rounded(power / rate) << psd_units for key, power in powers.items()},
         mixmatrix=mixing,
         detweights=weights,
     )

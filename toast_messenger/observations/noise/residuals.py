@@ -3,11 +3,13 @@
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import nullcontext
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Any
 
 import numpy as np
 
 from ... import ranks
+from ...noise.gaps.bridge import padded_length
 from ...system.block import Block
 from ...system.system import System
 from ..loading import UnreadableObservation, loaded, needs_loading
@@ -17,6 +19,8 @@ from ..survey.blocks import unflagged
 
 Choose = Callable[[Any], Sequence[str]]
 """Gives an observation's local detectors."""
+_WEAKEST = 1e-8
+"""A pixel's weaker directions are too near the rounding of float32 pointing weights."""
 
 
 @dataclass
@@ -25,10 +29,16 @@ class Residual:
 
     streams: Streams
     group: ranks.Comm
-    signal: np.ndarray
+    padded: np.ndarray
+    """The signal, with room after it for an FFT's pad."""
     good: np.ndarray
     block: Block | None = None
     """The block whose model was taken out. The rows are then its detectors."""
+    sky: "SolvedSky | None" = None
+
+    @property
+    def signal(self) -> np.ndarray:
+        return self.padded[:, : self.good.shape[1]]
 
     @property
     def detectors(self) -> list[str]:
@@ -55,6 +65,36 @@ class SolvedSky:
                 if term.bridged:
                     term.add(slice(s, s + 1), values, tod)
             row -= tod[0, : row.size]
+
+    def restore_noise(self, block: Block, signal: np.ndarray) -> None:
+        """Add as much noise as the map took out of the residual, with the same correlations.
+
+        The residual's covariance is N − P A⁻¹ Pᵀ. This adds P M⁻¹ Pᵀ, the part that is white on the
+        sky, by scanning a draw of the binned map's noise.
+        """
+        if self.system.composite:
+            return
+        sky, tod = self._map_noise.take(block.slots, axis=0), np.zeros((1, block.weight.n_fft))
+        for s, row in enumerate(signal):
+            block.pointing.gather(slice(s, s + 1), sky, tod)
+            row += tod[0, : row.size]
+
+    @cached_property
+    def _map_noise(self) -> np.ndarray:
+        binning, (_, nnz) = self.system.binning, self.system.shape
+        rms = np.zeros_like(binning.values)
+        np.power(binning.values, -0.5, out=rms, where=binning.strength > _WEAKEST)
+        names = self.system.survey.index.pixels[:, None] * nnz + np.arange(nnz)
+        return binning.scale(_signs(names), rms)
+
+
+def _signs(names: np.ndarray) -> np.ndarray:
+    """±1 at random for each integer, the same on every rank. The factor is 2⁶⁴/φ."""
+    bits = names.astype(np.uint64) + np.uint64(1)
+    for _ in range(3):
+        bits *= np.uint64(0x9E3779B97F4A7C15)
+        bits ^= bits >> np.uint64(31)
+    return 1.0 - 2.0 * (bits >> np.uint64(63))
 
 
 def visit_residuals(
@@ -101,7 +141,8 @@ def _residual(
     streams = Streams.among(group, ob, own, settings)
     detectors = streams.detectors if sky is None else mine[1].detectors if mine else []
     shape = (len(detectors), streams.timeline.size)
-    residual = Residual(streams, group, np.empty(shape), np.empty(shape, bool))
+    padded = np.empty((len(detectors), padded_length(shape[1])))
+    residual = Residual(streams, group, padded, np.empty(shape, bool))
     with ranks.together(group):
         for s, (det, row) in enumerate(zip(detectors, residual.signal, strict=True)):
             residual.good[s] = unflagged(streams, det)
@@ -110,7 +151,7 @@ def _residual(
             for extension in settings.extensions if sky is None else []:
                 extension.clean(streams, det, residual.good[s], row)
         if sky is not None and mine is not None:
-            residual.block = mine[1]
+            residual.block, residual.sky = mine[1], sky
             sky.subtract(*mine, residual.signal)
         elif sky is not None:
             streams.detectors = []

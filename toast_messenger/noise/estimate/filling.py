@@ -1,0 +1,187 @@
+"""Fill the gaps before a fit, in place, so that they do not look like noise.
+
+A weight's bridges are built to be applied many times, and transposed. These are used once, so
+they cost little to make and hold almost nothing.
+"""
+
+import numpy as np
+from numba import njit
+
+from ... import ranks
+from ..gaps.bridge import Bridge, find_gaps
+from ..gaps.shared_bridge import _split
+from ..woodbury import summed
+from .shared_modes import Fit
+
+OFFSET_POWER = 1e3
+"""The least that D(0) exceeds the first mode by."""
+_EDGE = 4
+"""Samples on each side of a gap whose mean a line joins: few enough to follow an atmosphere."""
+_SWEEPS = 6
+"""Over the private gaps. The first is exact for a lone gap, and the others mend overlaps."""
+_COLUMNS = 1024
+"""Samples of every stream from which the modes are taken at once."""
+
+
+class Filling:
+    """The gaps of tod[streams, padded]. Every method is collective over `comm`."""
+
+    def __init__(self, tod: np.ndarray, good: np.ndarray, comm: ranks.Comm) -> None:
+        self.tod, self.good, self.comm = tod, good, comm
+        n_fft, n_good = tod.shape[1], summed(comm, good.sum(axis=0, dtype=np.int32))
+        self.seen = n_good > 0
+        """Where any stream is good. A gap's samples there are private."""
+        self._lone = n_good == ranks.total(comm, len(good)) - 1
+        gaps = [find_gaps(row, n_fft) for row in good]
+        streams = np.repeat(np.arange(len(good)), [len(own) for own in gaps])
+        self._gaps = np.column_stack([streams, np.vstack([np.empty((0, 2), int), *gaps])])
+        _, start, length = self._gaps.T
+        before = np.cumsum(np.r_[0, np.tile(np.pad(self.seen, (0, n_fft - n_good.size)), 2)])
+        private = before[start + length] - before[start]
+        self._private, self._n_private = self._gaps[private > 0], int(private.sum())
+        n_sample, n_gap = summed(comm, np.array([self._n_private, len(self._private)]))
+        self._lag, self._any_private = max(1.0, n_sample / max(n_gap, 1)) / n_fft, n_gap > 0
+        _draw_lines(self._gaps, good, tod)
+
+    def follow(self, fit: Fit) -> None:
+        """Give the private gaps the modes as the other streams measure them."""
+        if fit.noise.n_modes and self._any_private:
+            self._amplitudes(*self._modes(fit))
+            common = find_gaps(self.seen, self.tod.shape[1])
+            streams = np.repeat(np.arange(len(self.tod)), len(common))
+            gaps = np.column_stack([streams, np.tile(common, (len(self.tod), 1))])
+            _draw_lines(gaps, np.broadcast_to(self.seen, self.good.shape), self.tod)
+
+    def bridge(self, fit: Fit) -> None:
+        """Bridge the modes and each stream's private noise by their own spectra."""
+        noise, counts = fit.noise, np.diff(_edges(fit))
+        if noise.n_modes:
+            basis, estimator = self._modes(fit)
+            a = self._amplitudes(basis, estimator)
+            self._add(-basis, a)
+        for row, mask, power in zip(self.tod, self.good, noise.private, strict=True):
+            _bridge(row, mask, power / power.min(), counts)
+        if noise.n_modes:
+            own = summed(self.comm, estimator**2 @ noise.private)
+            whole = own + summed(self.comm, estimator @ noise.coupling) ** 2 @ noise.shared
+            for row, ratio in zip(a, whole / own.min(axis=1, keepdims=True), strict=True):
+                _bridge(row, self.seen, ratio, counts)
+            self._add(basis, a)
+
+    def _modes(self, fit: Fit) -> tuple[np.ndarray, np.ndarray]:
+        """U, and L for which a = L x."""
+        return _split(fit.noise, _edges(fit), self._lag, self.comm)[:2]
+
+    def _amplitudes(self, basis: np.ndarray, estimator: np.ndarray) -> np.ndarray:
+        """The modes at each sample, once the private gaps hold them plus a straight line."""
+        a, change = summed(self.comm, estimator @ self.tod), np.empty(self._n_private)
+        basis, estimator = np.ascontiguousarray(basis), np.ascontiguousarray(estimator.T)
+        free = 1.0 - np.sum(basis * estimator, axis=1)
+        gaps, alone = self._private, ranks.size(self.comm) == 1
+        for _ in range(_SWEEPS if self._any_private else 0):
+            _misfit(gaps, self.good, self.seen, self.tod, basis, a, change)
+            moved = a if alone else np.zeros_like(a)
+            _move(gaps, self.seen, self._lone, self.tod, estimator, free, change, moved)
+            if not alone:
+                a += summed(self.comm, moved)
+        return a
+
+    def _add(self, basis: np.ndarray, a: np.ndarray) -> None:
+        for first in range(0, a.shape[1], _COLUMNS):
+            self.tod[:, first : first + _COLUMNS] += basis @ a[:, first : first + _COLUMNS]
+
+
+def _edges(fit: Fit) -> np.ndarray:
+    """With the constant mode in the first bin."""
+    return np.r_[0, fit.bins.edges[1:] + 1]
+
+
+def _bridge(row: np.ndarray, good: np.ndarray, ratio: np.ndarray, counts: np.ndarray) -> None:
+    """No roll-off is floored: a bridge that follows one is smooth, and leaks nothing into it."""
+    spectrum = np.repeat(np.minimum(ratio, 1e24), counts)
+    spectrum[0] *= OFFSET_POWER
+    Bridge.build(good, spectrum, row.size).apply(row)
+
+
+@njit(cache=True, nogil=True, error_model="numpy")
+def _line(row: np.ndarray, good: np.ndarray, start: int, length: int) -> tuple[float, float]:
+    """The first value and the slope of the line across a gap."""
+    width, left, right, n_left, n_right = min(_EDGE, length), 0.0, 0.0, 0, 0
+    for k in range(width):
+        before, after = start - 1 - k, (start + length) % row.size + k
+        if before >= 0 and good[before]:
+            left, n_left = left + row[before], n_left + 1
+        if after < good.size and good[after]:
+            right, n_right = right + row[after], n_right + 1
+    slope = (right / n_right - left / n_left) / (length + width)
+    return left / n_left + 0.5 * (width + 1) * slope, slope
+
+
+@njit(cache=True, nogil=True)
+def _draw_lines(gaps: np.ndarray, good: np.ndarray, tod: np.ndarray) -> None:
+    """`gaps` has rows of (stream, start, length)."""
+    for g in range(len(gaps)):
+        row, start, length = tod[gaps[g, 0]], gaps[g, 1], gaps[g, 2]
+        value, slope = _line(row, good[gaps[g, 0]], start, length)
+        for t in range(start, start + length):
+            row[t if t < row.size else t - row.size] = value + slope * (t - start)
+
+
+@njit(cache=True, nogil=True, fastmath={"contract", "reassoc"})
+def _misfit(
+    gaps: np.ndarray,
+    good: np.ndarray,
+    seen: np.ndarray,
+    tod: np.ndarray,
+    basis: np.ndarray,
+    a: np.ndarray,
+    out: np.ndarray,
+) -> None:
+    """What tod − basis @ a lacks of a straight line, at each private sample in turn."""
+    n, at = tod.shape[1], 0
+    own = np.empty(n)
+    for g in range(len(gaps)):
+        s, start, length = gaps[g, 0], gaps[g, 1], gaps[g, 2]
+        first, last = max(0, start - _EDGE), start + length + _EDGE
+        for begin, end in ((first, min(last, seen.size)), (0, min(last - n, seen.size))):
+            part = own[begin : max(begin, end)]
+            for t in range(part.size):
+                part[t] = tod[s, begin + t]
+            for m in range(len(a)):
+                mode, coupling = a[m, begin:], basis[s, m]
+                for t in range(part.size):
+                    part[t] -= coupling * mode[t]
+        value, slope = _line(own, good[s], start, length)
+        for k in range(length):
+            t = start + k if start + k < n else start + k - n
+            if t < seen.size and seen[t]:
+                out[at] = value + slope * k - own[t]
+                at += 1
+
+
+@njit(cache=True, nogil=True, error_model="numpy")
+def _move(
+    gaps: np.ndarray,
+    seen: np.ndarray,
+    lone: np.ndarray,
+    tod: np.ndarray,
+    estimator: np.ndarray,
+    free: np.ndarray,
+    misfit: np.ndarray,
+    a: np.ndarray,
+) -> None:
+    """Mend the misfits. The modes take up all but the share `free` of a step, so it is longer.
+
+    Where several streams move at once, only steps of under twice the misfit converge.
+    """
+    n, at = tod.shape[1], 0
+    for g in range(len(gaps)):
+        s, start, length = gaps[g, 0], gaps[g, 1], gaps[g, 2]
+        for k in range(length):
+            t = start + k if start + k < n else start + k - n
+            if t < seen.size and seen[t]:
+                step = misfit[at] / max(free[s], 0.1 if lone[t] else 0.6)
+                tod[s, t] += step
+                for m in range(len(a)):
+                    a[m, t] += estimator[s, m] * step
+                at += 1
