@@ -38,11 +38,6 @@ class Fit:
             self.noise.private[:, home], self.noise.coupling, self.noise.shared[:, home]
         )
 
-    def of(self, rows: np.ndarray) -> "Fit":
-        """For some of the detectors."""
-        noise = self.noise
-        return Fit(Covariance(noise.private[rows], noise.coupling[rows], noise.shared), self.bins)
-
 
 def find_modes(
     ft: np.ndarray, bins: Bins, max_modes: int | None, start: Fit | None, comm: ranks.Comm = None

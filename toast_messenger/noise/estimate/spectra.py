@@ -98,7 +98,7 @@ def _transform(tod: np.ndarray) -> np.ndarray:
 
 def _per_good_sample(noise: Covariance, good: np.ndarray, comm: Comm) -> Covariance:
     """A filled gap holds no private noise, and shared noise only while some stream is good."""
-    n_seen = np.count_nonzero(summed(comm, good.any(axis=0).astype(np.int32)))
+    n_seen = np.count_nonzero(summed(comm, good.sum(axis=0, dtype=np.int32)))
     private = noise.private / np.array([np.count_nonzero(row) for row in good])[:, None]
     return Covariance(private, noise.coupling, noise.shared / n_seen)
 

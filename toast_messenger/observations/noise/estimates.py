@@ -38,8 +38,8 @@ class Estimator:
     lines: bool
     mask: PixelMask | None = None
     """Pixels whose residuals are no noise."""
-    _latest: dict[int, tuple[list[str], Fit]] = field(default_factory=dict, repr=False)
-    """Each observation's detectors and fit, from which the next one starts."""
+    _latest: dict[int, tuple[dict[str, int], Fit]] = field(default_factory=dict, repr=False)
+    """Each observation's fit, where the next starts, and each detector's good samples in it."""
 
     def run(self, ob: Any, choose: Choose) -> None:
         """From the data as it is. Collective over the observation's group."""
@@ -51,26 +51,24 @@ class Estimator:
         detectors, estimate, rate = list[str](), None, 1.0
         if residual is not None:
             if residual.sky is not None and residual.block is not None:
-                residual.sky.restore_noise(residual.block, residual.signal)
+                residual.sky.restore_noise(residual.block, residual.signal, residual.good)
             detectors, signal, good = self._measurable(residual)
             rate = residual.streams.timeline.rate
             if ranks.total(residual.group, len(detectors)):
                 if (scale := self.settings.units.to(units)) != 1.0:
                     signal[:, : good.shape[1]] *= scale
                 group = residual.group
-                start = self._start(ob, detectors, group)
+                counts = dict(zip(detectors, map(int, map(np.count_nonzero, good)), strict=True))
+                start = self._start(ob, counts, group)
                 estimate = estimate_noise(signal, good, self.max_modes, self.lines, group, start)
-                self._latest[id(ob)] = detectors, estimate.fit
+                self._latest[id(ob)] = counts, estimate.fit
         ob[self.settings.noise_model] = _noise_model(ob, detectors, estimate, rate, units)
 
-    def _start(self, ob: Any, detectors: list[str], group: ranks.Comm) -> Fit | None:
-        """The latest fit, if it has all of the group's detectors."""
-        known, fit = self._latest.pop(id(ob), ([], None))
-        rows = {det: row for row, det in enumerate(known)}
-        whole = fit is not None and rows.keys() >= set(detectors)
-        if not all(ranks.everyone(group, whole)) or fit is None:
-            return None
-        return fit.of(np.array([rows[det] for det in detectors], int))
+    def _start(self, ob: Any, counts: dict[str, int], group: ranks.Comm) -> Fit | None:
+        """The latest fit, unless samples were cut since: it may have modes for what they held."""
+        known, fit = self._latest.pop(id(ob), ({}, None))
+        same = fit is not None and list(known.items()) == list(counts.items())
+        return fit if all(ranks.everyone(group, same)) else None
 
     def _measurable(self, residual: Residual) -> tuple[list[str], np.ndarray, np.ndarray]:
         """The detectors whose noise can be measured, their padded signal and good samples."""

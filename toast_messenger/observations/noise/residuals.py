@@ -66,7 +66,7 @@ class SolvedSky:
                     term.add(slice(s, s + 1), values, tod)
             row -= tod[0, : row.size]
 
-    def restore_noise(self, block: Block, signal: np.ndarray) -> None:
+    def restore_noise(self, block: Block, signal: np.ndarray, good: np.ndarray) -> None:
         """Add as much noise as the map took out of the residual, with the same correlations.
 
         The residual's covariance is N − P A⁻¹ Pᵀ. This adds P M⁻¹ Pᵀ, the part that is white on the
@@ -77,7 +77,9 @@ class SolvedSky:
         sky, tod = self._map_noise.take(block.slots, axis=0), np.zeros((1, block.weight.n_fft))
         for s, row in enumerate(signal):
             block.pointing.gather(slice(s, s + 1), sky, tod)
-            row += tod[0, : row.size]
+            # M is too small if the last model took glitches or a bright sky for white noise.
+            share = min(1.0, 1.5 * _white_level(row, good[s]) / block.weight.tau[s])
+            row += share**0.5 * tod[0, : row.size]
 
     @cached_property
     def _map_noise(self) -> np.ndarray:
@@ -86,6 +88,14 @@ class SolvedSky:
         np.power(binning.values, -0.5, out=rms, where=binning.strength > _WEAKEST)
         names = self.system.survey.index.pixels[:, None] * nnz + np.arange(nnz)
         return binning.scale(_signs(names), rms)
+
+
+def _white_level(row: np.ndarray, good: np.ndarray) -> float:
+    """From the median step between some good neighbours, which is 0.954 σ for white noise."""
+    at = np.arange(1, row.size, 1 + row.size // 512)
+    at = at[good[at] & good[at - 1]]
+    steps = np.sort(np.abs(row[at] - row[at - 1]))
+    return float(steps[at.size // 2] / 0.954) ** 2 if at.size else 0.0
 
 
 def _signs(names: np.ndarray) -> np.ndarray:
