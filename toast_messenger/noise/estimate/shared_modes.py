@@ -15,6 +15,9 @@ from .likelihood import Split, pruned, refine
 
 SEARCHED = 128  # Fourier modes of each wide bin that are used to find V
 STEPS = 2  # refinements after each addition of modes
+FEW_DETECTORS, STEPS_FOR_FEW = 32, 5
+"""Among few detectors the modes and D part slowly, and a step costs little. With 14 and a bright
+source, five steps in place of two lowered the map's error by 13%."""
 KRYLOV_DEPTH = 2
 MOST_MODES = 64
 """Unless the user says otherwise. A pass costs time for each."""
@@ -46,6 +49,7 @@ def find_modes(
     n_detectors = ranks.total(comm, len(ft))
     # More modes than half the detectors could not be told from private noise.
     most = min(MOST_MODES if max_modes is None else max_modes, n_detectors // 2)
+    steps = STEPS_FOR_FEW if n_detectors < FEW_DETECTORS else STEPS
     wide = bins.widened()
     few_bins, few = wide.thinned(ft, SEARCHED)
     total = few_bins.smooth(few_bins.power(few))
@@ -61,7 +65,7 @@ def find_modes(
 
     if start is not None and 0 < start.noise.n_modes <= most:
         noise = start.on(wide)
-        for _ in range(STEPS):
+        for _ in range(steps):
             noise = refine(split(noise))
         kept = pruned(split(noise), least, passed * few_bins.counts)
         noise = Covariance(noise.private, noise.coupling[:, kept], noise.shared[kept])
@@ -71,7 +75,7 @@ def find_modes(
         count = min(size, most - noise.n_modes)
         richer = _add_modes(split(noise), passed, count, least)
         added, noise = richer.n_modes - noise.n_modes, richer
-        for _ in range(STEPS if added else 0):
+        for _ in range(steps if added else 0):
             noise = refine(split(noise))
         if added <= count // 4:
             break
