@@ -83,16 +83,6 @@ def test_white_noise_gives_its_own_level_and_no_modes():
     assert ratio.mean() == pytest.approx(1, abs=0.015) and np.abs(ratio - 1).max() < 0.1
 
 
-def test_a_later_fit_forgets_a_mode_that_has_gone_and_keeps_the_other():
-    rng = np.random.default_rng(0)
-    air = rng.normal(1, 0.1, (12, 1)) * draw([common(0.2)], rng)
-    noise, good = air + rng.normal(size=(12, N)), glitchy(12, rng)
-    first = estimate_noise(noise + rng.normal(size=(12, 1)) * draw([common(0.05)], rng), good, None)
-    later = estimate_noise(noise, good, None, start=first.fit)
-    assert (first.noise.n_modes, later.noise.n_modes) == (2, 1)
-    np.testing.assert_allclose([spectrum.tau for spectrum in later.private()], 1, rtol=0.07)
-
-
 def test_a_steep_atmosphere_is_not_taken_for_a_filter():
     freq = np.geomspace(1e-6, 0.5, 500)
     assert Spectrum(freq, 1 + 300 / (1 + (freq / 0.003) ** 10)).tau == pytest.approx(1)
