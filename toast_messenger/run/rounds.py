@@ -22,6 +22,8 @@ from .solving import rough_solve
 MOST_ROUNDS = 8
 _SETTLED = 1.25
 """A factor in the weight of any scale. Such an error in the weights costs about 1% in variance."""
+_BRIGHT = 2.0
+"""A sky that explains this many times what noise does has shaped the first noise model."""
 _FEW = 0.1
 """The share by which the bright pixels may still grow in the last round."""
 
@@ -87,7 +89,8 @@ class Rounds:
                     learned.sets = sets if whole else {}
                     self._hand_on_preconditioner(given)
                     break
-            self._solve(given)
+            if self._solve(given) > _BRIGHT and learned.rounds == 1:
+                estimator.forget()
             if learning.find_bright or learning.cut_glitches:
                 grew, estimator.mask = self._find_outliers(given), learned.bright
             del sets, given
@@ -107,7 +110,8 @@ class Rounds:
         reader.feed(self._data, self._detectors, True, False)
         return reader.finish(self._data)
 
-    def _solve(self, given: TemplateSet) -> None:
+    def _solve(self, given: TemplateSet) -> float:
+        """Returns the χ² that the map explains for each unknown, which is one for pure noise."""
         learned, options = self._learned, self._settings.solving.options
         learned.subpixel, states = subpixel.choose([given], learned.subpixel, options)
         given = given.under(learned.subpixel)
@@ -115,6 +119,8 @@ class Rounds:
         state = states[0] if states else rough_solve(given, options, start)
         self._preconditioners = given.prepared.preconditioners
         learned.sky = SolvedSky(given.prepared.system, state.x)
+        explained = given.templates.chi2 - state.history[-1].chi2
+        return explained / max(given.prepared.system.n_unknown, 1)
 
     def _hand_on_preconditioner(self, given: TemplateSet) -> None:
         """Once the weights have settled the last one still serves, if the unknowns are the same."""

@@ -31,7 +31,7 @@ class NoPointing(PointingSource):
 
 @dataclass
 class Estimator:
-    """Stores a model of `inputs.signals[0]` in each observation, as `settings.noise_model`."""
+    """Stores a model of `settings.signals[0]` in each observation, as `settings.noise_model`."""
 
     settings: ReadSettings
     max_modes: int | None
@@ -63,6 +63,10 @@ class Estimator:
                 estimate = estimate_noise(signal, good, self.max_modes, self.lines, group, start)
                 self._latest[id(ob)] = counts, estimate.fit
         ob[self.settings.noise_model] = _noise_model(ob, detectors, estimate, rate, units)
+
+    def forget(self) -> None:
+        """Start the next fits afresh: one round would only fade a pattern that has vanished."""
+        self._latest.clear()
 
     def _start(self, ob: Any, counts: dict[str, int], group: ranks.Comm) -> Fit | None:
         """The latest fit, unless samples were cut since: it may have modes for what they held."""
