@@ -18,15 +18,17 @@ import toast_messenger as tm
 from tests import sims
 from toast_messenger.launcher import main
 
-NSIDE = 32
+NSIDE = 16
 TOAST_MAPMAKER = toast.ops.MapMaker
 
 
 @pytest.fixture
-def sky(tmp_path, monkeypatch):
+def sky(tmp_path, monkeypatch, request):
     """The inputs, in the working directory."""
     monkeypatch.chdir(tmp_path)
-    sky = 1e-2 * np.random.default_rng(0).normal(size=(3, 12 * NSIDE**2))
+    sky = 1e-2 * np.random.default_rng(0).normal(
+        size=(3, 12 * getattr(request, "param", NSIDE) ** 2)
+    )
     hp.write_map("sky.fits", sky, nest=True, column_units="K")
     plane = sims.focalplane(10, 0.05, 1.0, 5, n_pix=3)
     with h5py.File("focalplane.h5", "w") as file:
@@ -59,11 +61,11 @@ def misfit(sky, name, survey=None):
     return np.sqrt(np.mean((found - sky)[:, seen] ** 2 / cov[:, seen]))
 
 
-@pytest.mark.filterwarnings("ignore:.*χ²")
+@pytest.mark.parametrize("sky", [32], indirect=True)
 def test_toasts_ground_script_with_flavours(sky):
     run(
         "toast_sim_ground.py --focalplane focalplane.h5 --schedule schedule.txt --out_dir out "
-        f"--pixels_healpix_radec.nside {NSIDE} --sim_atmosphere.disable --polyfilter1D.disable "
+        "--pixels_healpix_radec.nside 32 --sim_atmosphere.disable --polyfilter1D.disable "
         "--scan_healpix_map.enable --scan_healpix_map.file sky.fits;sky.fits "
         "--scan_healpix_map.det_data signal;cmb --mapmaker.report_memory "
         "--sim_ground.hwp_rpm 37 --sim_ground.hwp_angle hwp_angle "
