@@ -1,17 +1,18 @@
 """Observations of a TOAST HDF5 volume that are in memory only while they are used."""
 
+import json
 import os
 from collections.abc import Iterator, Sequence
-from contextlib import ExitStack, contextmanager, suppress
+from contextlib import ExitStack, contextmanager
 from pathlib import Path
 from tempfile import TemporaryDirectory
 from typing import Any
 
 import h5py
 import numpy as np
+from astropy import units as u
 from toast.intervals import IntervalList
 from toast.io import load_hdf5
-from toast.observation import default_values as defaults
 
 from .. import ranks
 from .private_data import serial_comm
@@ -23,6 +24,8 @@ class VolumeLoader:
 
     def __init__(self, path: Path, detdata: Sequence[str]) -> None:
         self.path, self.detdata = str(path), list(detdata)
+        self.blank_flags: dict[str, str] = {}
+        """For "shared" or "detdata", a key of flags that are zero if the file has none."""
         self._brought: list[tuple[str, str]] = []
 
     def load(self, ob: Any) -> None:
@@ -36,7 +39,9 @@ class VolumeLoader:
     def read_shared(self, keys: Sequence[str]) -> dict[str, np.ndarray]:
         """Shared data, read by this rank alone and put in no observation."""
         with h5py.File(self.path, "r") as file:
-            return {key: file["shared"][key][:] for key in keys}
+            stored, blank = file["shared"], self.blank_flags.get("shared")
+            zeros = np.zeros(int(file.attrs["observation_samples"]), np.uint8)
+            return {k: zeros if k == blank and k not in stored else stored[k][:] for k in keys}
 
     def unload(self, ob: Any) -> None:
         """Removes what `load` brought, and nothing else."""
@@ -48,7 +53,19 @@ class VolumeLoader:
     def _bring(self, ob: Any, detdata: list[str]) -> None:
         mine = list(ob.local_detectors)
         with ranks.together(ob.comm.comm_group):
-            whole = _read_alone(self.path, mine or ob.all_detectors[:1], detdata=detdata, meta=[])
+            version, times = _format(self.path)
+            plain = _plain_keys(self.path, detdata)
+            # Before format 2, TOAST refuses a choice of detectors, or reads the wrong rows.
+            chosen = (mine or ob.all_detectors[:1]) if version >= 2 else None
+            others = [key for key in detdata if key not in plain]
+            whole = _read_alone(self.path, chosen, detdata=others, meta=[])
+            for key in set(plain) - set(ob.detdata):
+                self._brought.append(("detdata", key))
+                _read_rows(self.path, key, ob)
+        if (key := self.blank_flags.get("shared", "")) and key not in whole.shared:
+            whole.shared.create_column(key, (whole.n_all_samples,), np.uint8)
+        if (key := self.blank_flags.get("detdata", "")) in others and key not in whole.detdata:
+            whole.detdata.create(key, dtype=np.uint8)
         for key in whole.shared:
             if key not in ob.shared and whole.shared.comm_type(key) != "row":
                 value = whole.shared[key].data
@@ -58,45 +75,69 @@ class VolumeLoader:
                 self._brought.append(("shared", key))
         for key in set(whole.intervals) - set(ob.intervals):
             spans = [(span.first, span.last) for span in whole.intervals[key]]
-            ob.intervals[key] = IntervalList(ob.shared[defaults.times], samplespans=spans)
+            ob.intervals[key] = IntervalList(ob.shared[times], samplespans=spans)
             self._brought.append(("intervals", key))
         for key in set(whole.detdata) - set(ob.detdata):
-            if mine:
+            if whole.local_detectors == mine:
                 move_detdata(whole, ob, key)
             else:
                 like = whole.detdata[key]
                 ob.detdata.create(key, like.sample_shape, like.dtype, units=like.units)
+                for det in mine:
+                    ob.detdata[key][det] = like[det]
             self._brought.append(("detdata", key))
         whole.clear()
 
 
 def open_observation(path: Path, comm: Any, detdata: Sequence[str]) -> Any:
     """The observation's metadata, with a loader for the rest. Collective over the group."""
-    nothing: dict[str, Any] = {"detdata": [], "shared": [], "intervals": []}
     with ranks.together(comm.comm_group):
+        version, times = _format(str(path))
+        shared = [] if version >= 2 else [times]  # TOAST reads no older file without them
+        least: dict[str, Any] = {"detdata": [], "shared": shared, "intervals": []}
         if comm.group_size > 1 and comm.group_rank == 0:  # TOAST would leave the others waiting
-            _read_alone(str(path), None, **nothing)
-    ob = _load(str(path), comm, **nothing)
+            _read_alone(str(path), None, **least)
+    ob = _load(str(path), comm, **least)
+    for key in shared:
+        del ob.shared[key]
     ob.loader = VolumeLoader(path, detdata)
     return ob
-
-
-def is_product(path: Path) -> bool:
-    """Whether the file is a map, a template or a checkpoint, which may lie among observations."""
-    with suppress(OSError), h5py.File(path, "r") as file:
-        return "format_version" in file.attrs or "map" in file or "wcs" in file
-    return False
 
 
 def share_out(paths: Sequence[Path], n_group: int) -> list[list[Path]]:
     """Each group's files, balanced by size."""
     shares: list[list[Path]] = [[] for _ in range(n_group)]
     loads = np.zeros(n_group)
-    sizes = {path: path.stat().st_size if path.exists() else 0 for path in paths}
+    sizes = {path: path.stat().st_size if os.path.exists(path) else 0 for path in paths}
     for path in sorted(paths, key=lambda path: (-sizes[path], path)):
         shares[loads.argmin()].append(path)
         loads[loads.argmin()] += sizes[path] + 1
     return [sorted(share) for share in shares]
+
+
+def _format(path: str) -> tuple[int, str]:
+    """TOAST's format version, and the shared key of the timestamps."""
+    with h5py.File(path, "r") as file:
+        if "toast_format_version" not in file.attrs:
+            raise ValueError("it is no TOAST observation")
+        return int(file.attrs["toast_format_version"]), str(file["intervals"].attrs["times"])
+
+
+def _plain_keys(path: str, keys: Sequence[str]) -> list[str]:
+    """The detector data that is not compressed, and so is stored alike in every format."""
+    with h5py.File(path, "r") as file:
+        return [key for key in keys if isinstance(file["detdata"].get(key), h5py.Dataset)]
+
+
+def _read_rows(path: str, key: str, ob: Any) -> None:
+    """This rank's detectors alone. TOAST 3.0.6 also fails on several numbers a sample."""
+    with h5py.File(path, "r") as file:
+        rows = {det: row for row, det in enumerate(json.loads(file.attrs["observation_detectors"]))}
+        stored = file["detdata"][key]
+        units = u.Unit(str(stored.attrs["units"]))
+        ob.detdata.create(key, stored.shape[2:] or None, stored.dtype, units=units)
+        for det in ob.local_detectors:
+            ob.detdata[key][det] = stored[rows[det]]
 
 
 def _read_alone(path: str, detectors: Sequence[str] | None, **what: Any) -> Any:
