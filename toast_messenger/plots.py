@@ -8,31 +8,85 @@ from typing import Any, cast
 
 import healpy as hp
 import numpy as np
+from astropy import units as u
+from astropy.wcs import WCS
 from matplotlib import colormaps
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
 from . import ranks
+from .observations.pointing.geometry import local_rows
 from .solve.brute_force import DenseSolution
 from .solve.chi2_per_mode import ModeChi2
 from .solve.report import Report
 
-__all__ = ["image", "plot_chi2", "plot_chi2_per_mode", "plot_eigenmodes", "plot_map_sequence"]
+__all__ = [
+    "image",
+    "plot_chi2",
+    "plot_chi2_per_mode",
+    "plot_eigenmodes",
+    "plot_map",
+    "plot_map_sequence",
+]
 
 _PATCH_RADIUS = np.radians(45.0)
+_PATCH_SIDE = 400
+_LONGEST_SIDE = 1500
+"""A larger WCS map is thinned for `plot_map`, whose panels have fewer dots than this."""
+_AXES = {"C": ("RA--", "DEC-"), "E": ("ELON", "ELAT"), "G": ("GLON", "GLAT")}
+_AXIS_WORDS = {
+    "RA": ("RA", "Dec"),
+    "ELON": ("ecliptic longitude", "ecliptic latitude"),
+    "GLON": ("Galactic longitude", "Galactic latitude"),
+    "TLON": ("azimuth", "elevation"),
+}
 
 
 def image(sky: Any, stokes: int = 0) -> np.ndarray:
     """One column of a PixelData as a picture, NaN where the map is empty. Collective.
 
-    HEALPix is projected: a patch gnomonically, more by Mollweide. Every rank gets the whole map.
+    HEALPix is projected: a patch gnomonically, more by Mollweide. Every rank gets the picture.
     """
-    dist = sky.distribution
-    values = np.full((dist.n_submap, dist.n_pix_submap), np.nan)
-    own = np.where(sky.data.any(axis=2), sky.data[..., stokes], np.nan)
-    for submaps, part in ranks.everyone(dist.comm, (dist.local_submaps, own)):
-        values[submaps] = part
-    return _project(values.ravel()[: dist.n_pix], dist)
+    return _pictures(sky, [stokes])[0][0]
+
+
+def plot_map(sky: Any, columns: Sequence[str] = "", title: str = "", frame: str = "") -> Figure:
+    """A panel for each column of a PixelData, with empty pixels in grey. Collective.
+
+    The colours span 98% of the pixels. A HEALPix patch gets axes if its `frame` is C, E or G.
+    """
+    numbers = [str(k) for k in range(sky.n_value)]
+    names = columns or {1: "I", 2: "QU", 3: "IQU"}.get(sky.n_value) or numbers
+    pictures, wcs = _pictures(sky, range(sky.n_value), _LONGEST_SIDE, frame)
+    shape = np.clip(pictures.shape[1] / pictures.shape[2], 0.25, 2.0)
+    rows, across = (len(pictures), 1) if shape <= 0.6 else (1, len(pictures))
+    width = 7.0 if shape <= 0.6 else 3.6
+    size = (across * (width + 1.7), rows * (width * shape + 0.9) + 0.3)
+    figure = Figure(figsize=size, layout="constrained")
+    figure.suptitle(title)
+    colours = colormaps["RdBu_r"].with_extremes(bad="0.8")
+    for k, (name, picture) in enumerate(zip(names, pictures, strict=True)):
+        ax: Any = figure.add_subplot(rows, across, k + 1, projection=wcs)
+        seen = picture[np.isfinite(picture)]
+        middle = np.median(seen) if seen.size else 0.0
+        reach = (np.percentile(np.abs(seen - middle), 98) if seen.size else 0.0) or 1.0
+        middle = middle if abs(middle) > reach else 0.0
+        unit = sky.units
+        if unit == u.K:
+            unit = u.K if reach >= 1 else u.mK if reach >= 1e-3 else u.uK
+        scale = sky.units.to(unit)
+        limits = {"vmin": scale * (middle - reach), "vmax": scale * (middle + reach)}
+        drawn = ax.imshow(scale * picture, colours, origin="lower", **limits)
+        figure.colorbar(drawn, ax=ax, label=unit.to_string("unicode"), shrink=0.8, extend="both")
+        ax.set_title(str(name))
+        if wcs is None:
+            ax.set(xticks=[], yticks=[])
+            continue
+        words = _AXIS_WORDS.get(wcs.wcs.ctype[0][:4].strip("-"), ("longitude", "latitude"))
+        for axis, word in zip(ax.coords, words, strict=True):
+            axis.set_format_unit(u.deg, decimal=True)
+            axis.set_axislabel(word)
+    return figure
 
 
 def plot_map_sequence(
@@ -115,18 +169,63 @@ def _new_axes() -> Axes:
     return Figure(figsize=(6, 4), layout="constrained").subplots()
 
 
+def _pictures(
+    sky: Any, columns: Sequence[int], longest: int | None = None, frame: str = ""
+) -> tuple[np.ndarray, Any]:
+    """Pictures of these columns and their WCS, if any. No rank gathers a HEALPix sphere."""
+    dist, local = sky.distribution, np.asarray(sky.distribution.local_submaps, int)
+    lower = ranks.everyone(dist.comm, local)[: ranks.rank(dist.comm)]
+    values = sky.data.reshape(-1, sky.n_value) if local.size else np.zeros((0, sky.n_value))
+    first = ~np.isin(local, np.concatenate([local[:0], *lower]))
+    own = values.any(axis=1) & np.repeat(first, dist.n_pix_submap)
+    submaps, places = np.divmod(np.flatnonzero(own), dist.n_pix_submap)
+    seen = local[submaps] * dist.n_pix_submap + places
+    pixels, wcs = _layout(dist, seen, dist.comm, longest, frame)
+    rows = local_rows(dist, pixels) if local.size else np.full_like(pixels, -1)
+    shown = (pixels >= 0) & (rows >= 0)
+    shown[shown] = own[rows[shown]]
+    pictures = np.zeros((len(columns), *pixels.shape))
+    pictures[:, shown] = values[rows[shown]][:, list(columns)].T
+    return np.where(ranks.total(dist.comm, shown), ranks.total(dist.comm, pictures), np.nan), wcs
+
+
 def _project(values: np.ndarray, dist: Any) -> np.ndarray:
+    pixels, _ = _layout(dist, np.flatnonzero(np.isfinite(values)))
+    return np.where(pixels >= 0, values[pixels], np.nan)
+
+
+def _layout(
+    dist: Any,
+    seen: np.ndarray,
+    comm: ranks.Comm = None,
+    longest: int | None = None,
+    frame: str = "",
+) -> tuple[np.ndarray, Any]:
+    """The pixel at each point of a picture of all ranks' `seen` pixels, or −1; and its WCS."""
     if hasattr(dist, "wcs"):
-        return values.reshape(dist.wcs_shape)
-    nside, nest = hp.npix2nside(values.size), getattr(dist, "nest", True)
-    seen = np.column_stack(hp.pix2vec(nside, np.flatnonzero(np.isfinite(values)), nest))
-    centre = seen.sum(axis=0)
+        step = 1 if longest is None else -(-max(dist.wcs_shape) // longest)
+        rows, columns = (np.arange(min(step // 2, n - 1), n, step) for n in dist.wcs_shape)
+        wcs = dist.wcs if step == 1 else dist.wcs[::step, ::step]
+        return rows[:, None] * dist.wcs_shape[1] + columns, wcs
+    nside, nest = hp.npix2nside(dist.n_pix), getattr(dist, "nest", True)
+    vectors = np.column_stack(hp.pix2vec(nside, seen, nest))
+    centre = ranks.total(comm, vectors.sum(axis=0))
     centre /= np.linalg.norm(centre) or 1.0
-    radius = np.arccos(min((seen @ centre).min(initial=1.0), 1.0)) + hp.nside2resol(nside)
+    cosine = min(ranks.everyone(comm, (vectors @ centre).min(initial=1.0)))
+    radius = np.arccos(max(cosine, -1.0)) + hp.nside2resol(nside)
     if centre.any() and radius < _PATCH_RADIUS:
-        return values[hp.vec2pix(nside, *_gnomonic(centre, radius), nest)]
+        wcs = _gnomonic_wcs(centre, radius, frame) if frame in _AXES else None
+        return hp.vec2pix(nside, *_gnomonic(centre, radius), nest), wcs
     theta, phi, inside = _mollweide()
-    return np.where(inside, values[hp.ang2pix(nside, theta, phi, nest)], np.nan)
+    return np.where(inside, hp.ang2pix(nside, theta, phi, nest), -1), None
+
+
+def _gnomonic_wcs(centre: np.ndarray, radius: float, frame: str) -> Any:
+    wcs, step = WCS(naxis=2), np.degrees(2 * np.tan(radius) / (_PATCH_SIDE - 1))
+    wcs.wcs.ctype = [f"{axis}-TAN" for axis in _AXES[frame]]
+    wcs.wcs.crval = np.ravel(hp.vec2ang(centre, lonlat=True))
+    wcs.wcs.crpix, wcs.wcs.cdelt = [(_PATCH_SIDE + 1) / 2] * 2, [-step, step]
+    return wcs
 
 
 def _gnomonic(centre: np.ndarray, radius: float) -> np.ndarray:
@@ -134,7 +233,7 @@ def _gnomonic(centre: np.ndarray, radius: float) -> np.ndarray:
     phi = np.arctan2(centre[1], centre[0])
     west = np.array([np.sin(phi), -np.cos(phi), 0.0])
     north = np.cross(west, centre)
-    y, x = np.meshgrid(*[np.tan(radius) * np.linspace(-1, 1, 400)] * 2, indexing="ij")
+    y, x = np.meshgrid(*[np.tan(radius) * np.linspace(-1, 1, _PATCH_SIDE)] * 2, indexing="ij")
     return centre[:, None, None] + np.multiply.outer(west, x) + np.multiply.outer(north, y)
 
 

@@ -20,6 +20,13 @@ FORMAT_VERSION = 2
 _VECTORS = ("x", "r", "p")
 
 
+def checkpoint_geometry(path: Path) -> str | None:
+    """The description of its pixels. A fault in the file is reported when it is loaded."""
+    with suppress(OSError, ValueError), open_table(path, "checkpoint", FORMAT_VERSION) as opened:
+        return str(opened[0]["settings"]["pixelisation"])
+    return None
+
+
 class Checkpoint:
     """Every method is collective."""
 

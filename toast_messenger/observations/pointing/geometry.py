@@ -8,13 +8,12 @@ from typing import Any
 import healpy as hp
 import numpy as np
 from astropy import units as u
-from astropy.io import fits
-from astropy.wcs import WCS
 from toast.pixels import PixelDistribution
 
 from ... import ranks
 from ...pointing.lattice import GridLattice, HealpixLattice, Lattice
 from .projections import Projection
+from .wcs_files import read_wcs
 
 OFF_MAP = -2
 """The pixel of a sample that falls outside a WCS map. TOAST's −1 marks invalid pointing."""
@@ -52,9 +51,7 @@ class Geometry:
                 f"pixel_pointing is a {type(op).__name__}. Use PixelsHealpix or PixelsWCS."
             )
         if op.fits_header is not None:
-            with open(op.fits_header, "rb") as file:
-                wcs = WCS(fits.Header.fromfile(file)).celestial
-            return cls.flat(wcs, wcs.array_shape)
+            return cls.flat(*read_wcs(op.fits_header))
         op.set_wcs()
         return cls.flat(op.wcs, op.wcs_shape)
 

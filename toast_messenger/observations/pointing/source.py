@@ -36,6 +36,8 @@ class PointingSource:
     """What makes the streams, if they are differences of detectors."""
     geometry: Geometry
     """Set by the run before any call of `expand`."""
+    stored_geometry: str | None = None
+    """The description in a template file or checkpoint of the run, for `auto_bounds` to take."""
 
     def __init__(self, beams: Sequence["Beam"]) -> None:
         self.beams = list(beams)
@@ -100,6 +102,8 @@ class Beam:
         """Beams that work on one observation need different tags."""
         self.copies: dict[int, Any] = {}
         self._tag = tag
+        self.callers_pixels = pixel_pointing
+        """Only for `auto_bounds`, which asks for its geometry to be set."""
         self.pixels = self._private(pixel_pointing)
         self.weights = self._private(stokes_weights)
         self._healpix = Shortcut(self.pixels, "pixels")

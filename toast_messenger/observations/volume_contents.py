@@ -1,0 +1,54 @@
+"""What the observations of a volume hold, for a command that must choose its own operators."""
+
+from contextlib import suppress
+from dataclasses import dataclass
+from typing import Any
+
+import h5py
+from astropy import units as u
+
+from .. import ranks
+
+_DEMODULATED = {"demod0": "I", "demod4r": "Q", "demod4i": "U", "demod2r": "", "demod2i": ""}
+"""The prefixes of the streams that toast.ops.Demodulate makes, and what each measures."""
+
+
+@dataclass(frozen=True)
+class Contents:
+    name: str
+    meta: frozenset[str]
+    shared: frozenset[str]
+    detdata: dict[str, u.UnitBase]
+    demodulated: bool
+    mode: str
+    """The Stokes parameters that its streams can measure."""
+
+
+def volume_contents(data: Any) -> list[Contents]:
+    """Those of all observations that LoadVolume opened, on every rank. Collective."""
+    found = []
+    for ob in data.obs if data.comm.group_rank == 0 else []:
+        with suppress(OSError, KeyError):  # the mapmaker reports it
+            found.append(_contents(ob))
+    return [one for part in ranks.everyone(data.comm.comm_world, found) for one in part]
+
+
+def _contents(ob: Any) -> Contents:
+    with h5py.File(ob.loader.path, "r") as file:
+        shared = frozenset(file["shared"])
+        detdata = {key: _units(item) for key, item in file["detdata"].items()}
+    prefixes = {det.partition("_")[0] for det in ob.all_detectors}
+    demodulated, table = prefixes <= _DEMODULATED.keys(), ob.telescope.focalplane.detector_data
+    if demodulated:
+        mode = "".join(stokes for prefix, stokes in _DEMODULATED.items() if prefix in prefixes)
+    else:
+        blind = "pol_leakage" in table.colnames and (table["pol_leakage"] == 1).all()
+        mode = "I" if blind else "IQU"
+    models = frozenset(key for key, value in ob.items() if value is not None)
+    return Contents(str(ob.name), models, shared, detdata, demodulated, mode)
+
+
+def _units(item: Any) -> u.UnitBase:
+    """Compressed data is a group, whose units lie in another place in each format."""
+    holder = item if "units" in item.attrs else item["compressed"]
+    return u.Unit(str(holder.attrs["units"]))
