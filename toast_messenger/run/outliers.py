@@ -139,16 +139,17 @@ class OutlierSearch:
 
 def _whitened(block: Block, rows: slice, residual: Residual) -> tuple[np.ndarray, np.ndarray]:
     """τN⁻¹r, and its squares over their usual size in each stream; zero at flagged samples."""
-    weight, tod = block.weight, block.buffer(rows)
-    white = tod[:, : weight.n_sample]
-    white[:] = residual.signal[rows]
+    weight, tod = block.weight, residual.padded[rows]
     weight.bridge(rows, tod)
-    weight.backward(rows, weight.forward(rows, tod), 1.0, tod, keep=False)
-    white *= residual.good[rows] * weight.white[rows, None]
-    squares = np.square(white, dtype=np.float64)
-    for row, good in zip(squares, residual.good[rows], strict=True):
+    weight.weigh(rows, tod, 1.0)
+    white = tod[:, : weight.n_sample]
+    squares = np.empty(white.shape, np.float32)
+    for s, row in enumerate(white, rows.start):
+        good = residual.good[s]
+        row *= good * weight.white[s]
         some = row[np.flatnonzero(good)[:: 1 + np.count_nonzero(good) // 4096]]
-        row /= np.median(some) / special.chdtri(1, 0.5) or np.inf
+        usual = np.median(some**2) / special.chdtri(1, 0.5) or np.inf
+        squares[s - rows.start] = np.minimum(row**2 / usual, 1e30)
     return white, squares
 
 

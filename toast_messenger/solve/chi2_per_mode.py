@@ -49,5 +49,5 @@ def chi2_per_mode(
         block.model(batch, sky, a, tod)
         np.subtract(bridged, tod, out=tod)
         residual = rfft(tod)
-        weight.backward(batch, weight.forward(batch, tod), 1.0, tod, keep=False)
+        weight.weigh(batch, tod, 1.0)
         yield from (residual.conj() * rfft(tod)).real[:, 1:] / weight.n_fft

@@ -102,7 +102,7 @@ class Fields:
             lag -= tod
             for term, values in noise_parts(self._system, index, delta):
                 term.add(rows, values, tod)
-            _weigh(block, rows, tod, self._lam)
+            block.weight.weigh(rows, tod, self._lam)
             lag += tod * (THETA * block.weight.tau[rows, None])
 
         sweep(self._system, work)
@@ -110,15 +110,10 @@ class Fields:
 
     def _relax(self, block: Block, rows: slice, tod: np.ndarray) -> None:
         """tod ← T₀⁻¹K tod, where N̄₀ + T₀ = N̄/λ + (1 − θ)T."""
-        _weigh(block, rows, tod, self._lam * (1.0 - THETA))
+        block.weight.weigh(rows, tod, self._lam * (1.0 - THETA))
         tod /= 1.0 - THETA
 
     def _lag(self, index: int, block: Block, rows: slice) -> np.ndarray:
         if (index, rows.start) not in self._lags:
             self._lags[index, rows.start] = np.zeros((rows.stop - rows.start, block.weight.n_fft))
         return self._lags[index, rows.start]
-
-
-def _weigh(block: Block, rows: slice, tod: np.ndarray, lam: float) -> None:
-    """tod ← W(λ) tod."""
-    block.weight.backward(rows, block.weight.forward(rows, tod), lam, tod, keep=False)

@@ -57,7 +57,7 @@ class SharedBridge:
         self.own = PrivateGaps(good, seen, self.columns)
         n_flagged, n_edge = summed(comm, self.own.counts)
         lag = max(1.0, 2.0 * n_flagged / max(n_edge, 1))
-        self.basis, self.estimator, strength = _split(noise, edges, lag / n_fft, comm)
+        self.basis, self.estimator, strength = split_modes(noise, edges, lag / n_fft, comm)
         self.doubt = 1.0 / np.maximum(strength[:, None], 1e-6)
         """Each mode's error in a, over its change across a typical private gap, in variance."""
         padded = np.pad(seen, (0, n_fft - seen.size))
@@ -203,7 +203,7 @@ def gentle(spectrum: np.ndarray) -> np.ndarray:
     return spectrum if straight is None else straight
 
 
-def _split(
+def split_modes(
     noise: Covariance, edges: np.ndarray, lag: float, comm: Comm
 ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """U, L with L U = 1, and each mode's change across a typical gap over its error, in variance.

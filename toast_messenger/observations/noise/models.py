@@ -33,7 +33,7 @@ class NoiseReader:
     ) -> None:
         self.model: Any = meta.get(key)
         self._name, self._key, self._rate, self._units = name, key, rate, units
-        self._floored = floor_spectrum
+        self._floored, self._known = floor_spectrum, dict[str, bool]()
         if self.model is None:
             state = "is None" if key in meta else "is missing"
             raise ValueError(
@@ -81,10 +81,11 @@ class NoiseReader:
         return {key: w for key, w in mixed if w != 0 and self._has_spectrum(key)}
 
     def _has_spectrum(self, key: str) -> bool:
-        try:
-            return self.model.psd(key) is not None
-        except KeyError:
-            return False
+        if key not in self._known:
+            self._known[key] = False
+            with suppress(KeyError):
+                self._known[key] = self.model.psd(key) is not None
+        return self._known[key]
 
     def stream(self, det: str, key: str, weight: float) -> Spectrum:
         freq = self.model.freq(key).to_value(u.Hz).astype(float)
@@ -156,12 +157,13 @@ def make_weight(
     spectra, taus = [], []
     columns, coupling = {k: m for m, k in enumerate(shared)}, np.zeros((len(good), len(shared)))
     with ranks.together(group):
+        noise: Any = NoiseReader.of(streams) if detectors else None
         for det, row in zip(detectors, coupling, strict=True):
-            noise = NoiseReader.of(streams)
             spectra.append(noise.spectrum(det, shared))
             taus.append(chosen_tau(streams, det, spectra[-1].tau, lowest))
-            for key in noise.mixing(det).keys() & shared.keys():
-                row[columns[key]] = noise.mixing(det)[key]
+            for key, weight in noise.mixing(det).items():
+                if key in shared:
+                    row[columns[key]] = weight
     if not shared:
         return FourierWeight(spectra, good, taus)
     return CorrelatedWeight(spectra, coupling, list(shared.values()), good, taus, group)

@@ -112,7 +112,7 @@ class Pickup(Term):
                 signal(s, row[: weight.n_sample])
                 plain.reshape(self._shape)[s] = self._remove(s, row)
             weight.bridge(rows, tod)
-            weight.backward(rows, weight.forward(rows, tod), 1.0, tod, keep=False)
+            weight.weigh(rows, tod, 1.0)
             weight.bridge_transpose(rows, tod)
             self.project(rows, tod, rest)
         return plain + self.precondition(rest, 1.0)
