@@ -130,6 +130,7 @@ def _interpolation(graph: sparse.csr_array) -> sparse.csr_array | None:
 
     if graph.nnz == 0:
         return None
+    graph = sparse.csr_matrix(graph)  # pyamg 5.2 takes no sparse arrays
     strong = classical_strength_of_connection(graph, theta=_STRONG)
     coarse = RS(strong, second_pass=True)
     if not 0 < coarse.sum() < coarse.size:
