@@ -102,17 +102,17 @@ def write_on_root(
                 for _ in arriving:  # after a failure, the senders must still be let go
                     pass
         else:
-            comm.recv(source=0)
+            ranks.receive(comm, 0)
             try:
                 for piece in pieces:
-                    comm.send(piece, dest=0)
+                    ranks.send(comm, piece, 0)
             finally:
-                comm.send(None, dest=0)
+                ranks.send(comm, None, 0)
 
 
 def _arriving(own: Iterable[Any], comm: ranks.Comm) -> Iterator[Any]:
     yield from own
     for source in range(1, ranks.size(comm)):
-        comm.send(True, dest=source)
-        while (piece := comm.recv(source=source)) is not None:
+        ranks.send(comm, True, source)
+        while (piece := ranks.receive(comm, source)) is not None:
             yield piece

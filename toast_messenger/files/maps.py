@@ -56,7 +56,7 @@ def _writers(dist: Any) -> np.ndarray:
     writers = np.full(dist.n_submap, ranks.size(dist.comm), np.int32)
     writers[dist.local_submaps] = ranks.rank(dist.comm)
     if dist.comm is not None:
-        dist.comm.Allreduce(writers.copy(), writers, op=toast.mpi.MPI.MIN)
+        writers = ranks.reduced(dist.comm, writers, op=toast.mpi.MPI.MIN)
     return writers
 
 

@@ -14,11 +14,7 @@ from .products import CHUNK, DEPTH, next_tile, product
 
 def summed(comm: ranks.Comm, array: np.ndarray) -> np.ndarray:
     """The sum of `array` over the ranks that share the detectors."""
-    if ranks.size(comm) == 1:
-        return array
-    total = np.empty(array.shape, array.dtype)
-    comm.Allreduce(np.ascontiguousarray(array), total)
-    return total
+    return ranks.reduced(comm, array)
 
 
 @dataclass(frozen=True)

@@ -167,16 +167,18 @@ class Streams:
     def _join_pieces(self, row: ranks.Comm) -> None:
         for key, piece in self.shared.items():
             by_sample = self.ob.shared.comm_type(key) == "column"
-            self.shared[key] = np.concatenate(row.allgather(piece)) if by_sample else piece.copy()
+            self.shared[key] = (
+                np.concatenate(ranks.everyone(row, piece)) if by_sample else piece.copy()
+            )
         self._read_shared = self.shared.copy
         for kind in (self.spans, self._within):
             for key, spans in kind.items():
-                kind[key] = np.concatenate(row.allgather(spans + self.ob.local_index_offset))
+                kind[key] = np.concatenate(ranks.everyone(row, spans + self.ob.local_index_offset))
         shares = [self.detectors[rows] for rows in split_rows(len(self.detectors), row.size)]
         shares += [[]] * (row.size - len(shares))
         self.detectors = list(shares[row.rank])
         for key, arrays in self.detdata.items():
-            pieces = row.alltoall([{det: arrays[det] for det in share} for share in shares])
+            pieces = ranks.swap(row, [{det: arrays[det] for det in share} for share in shares])
             self.detdata[key] = {
                 det: np.concatenate([piece[det] for piece in pieces]) for det in self.detectors
             }
@@ -187,8 +189,8 @@ def own_samples(ob: Any, whole: Arrays) -> Arrays:
     if ob.comm_row_size == 1:
         return whole
     row, first = ob.comm_row, ob.local_index_offset
-    spans = row.allgather(slice(first, first + ob.n_local_samples))
-    pieces = row.alltoall([{det: tod[span] for det, tod in whole.items()} for span in spans])
+    spans = ranks.everyone(row, slice(first, first + ob.n_local_samples))
+    pieces = ranks.swap(row, [{det: tod[span] for det, tod in whole.items()} for span in spans])
     return {det: tod for piece in pieces for det, tod in piece.items()}
 
 

@@ -53,8 +53,7 @@ class LoadVolume(StrictOperator):
                 shares = share_out(listing.files, comm.ngroups)
                 for message in listing.warnings:
                     warn(f"{self.name}: {message}")
-        if comm.comm_world is not None:
-            shares = comm.comm_world.bcast(shares)
+        shares = ranks.from_root(comm.comm_world, shares)
         failed = listing.unreadable
         for path in shares[comm.group]:
             try:

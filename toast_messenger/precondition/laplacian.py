@@ -76,10 +76,10 @@ class Laplacian:
             with ranks.together(comm):
                 if rank % (2 * step) == step:
                     part = self.level, self.response, self.links.ends, self.links.blocks
-                    comm.send(part, rank - step)
+                    ranks.send(comm, part, rank - step)
                     self.links = Links(self.links.width, 1)
                 elif rank % (2 * step) == 0 and rank + step < size:
-                    self._absorb(*comm.recv(source=rank + step))
+                    self._absorb(*ranks.receive(comm, rank + step))
 
     def _absorb(
         self, level: int, response: np.ndarray, ends: np.ndarray, blocks: np.ndarray

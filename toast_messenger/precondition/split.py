@@ -41,7 +41,7 @@ class Split:
                 self._multigrid, cells = _factor(laplacian)
         self.level = ranks.everyone(comm, laplacian.level)[0]
         """L's nodes are cells of 4**level pixels."""
-        cells = cells if ranks.size(comm) == 1 else comm.bcast(cells)
+        cells = ranks.from_root(comm, cells)
         self._n_node = cells.size
         self._nodes = np.searchsorted(cells, z_order >> 2 * self.level).clip(max=cells.size - 1)
         self._solved = system.binning.solved.astype(float)
@@ -57,8 +57,7 @@ class Split:
         with ranks.together(comm):
             if self._multigrid is not None:
                 on_nodes = self._multigrid.solve(on_nodes) / lam
-        if ranks.size(comm) > 1:
-            comm.Bcast(on_nodes)
+        ranks.broadcast(comm, on_nodes)
         smooth = np.zeros_like(r)
         smooth[:, : self.width] = on_nodes.take(self._nodes, axis=0)
         return binning.solve(r) + binning.scale(smooth, self._solved)
@@ -67,8 +66,7 @@ class Split:
         """The sum of a map over each node's pixels, complete on rank 0 only."""
         sums = np.zeros((self._n_node, self.width))
         add_rows(sums, self._nodes, sky[:, : self.width] * self._system.exchange.owned[:, None])
-        if ranks.size(self._system.comm) > 1:
-            self._system.comm.Reduce(sums.copy(), sums)
+        ranks.add_on_root(self._system.comm, sums)
         return sums
 
 

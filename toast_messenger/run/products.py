@@ -11,6 +11,7 @@ from .. import ranks
 from ..observations.pointing.geometry import Geometry, local_rows
 from ..observations.pointing.mask import PixelMask
 from ..observations.survey.prepared import PreparedSurvey
+from ..system.exchange import Exchange
 from ..system.masked import whole_binned_sky
 from ..system.pixel_blocks import PixelBlocks, unpack
 from ..system.templates import Templates
@@ -84,8 +85,17 @@ class Products:
         rows = local_rows(dist, self._system.survey.index.pixels[owned])
         result.data.reshape(-1, values.shape[1])[rows] = values[owned]
         if ranks.size(dist.comm) > 1:
-            result.sync_alltoallv()  # a submap also holds pixels that only other ranks hit
+            _sum_submaps(result)  # a submap also holds pixels that only other ranks hit
         return result
+
+
+def _sum_submaps(sky: Any) -> None:
+    """Like `sync_alltoallv`, whose 32-bit displacements overflow when many ranks share a submap."""
+    dist, held = sky.distribution, np.asarray(sky.distribution.local_submaps, np.int64)
+    rows = sky.data.reshape(held.size, dist.n_pix_submap * sky.n_value)
+    sums = rows.astype(float, copy=False)
+    Exchange(dist.comm, held, dist.submap_owners[held]).sum(sums)
+    rows[:] = sums
 
 
 def read_sky(data: Any, key: str, prepared: PreparedSurvey) -> np.ndarray:

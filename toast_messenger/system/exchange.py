@@ -35,19 +35,13 @@ class Exchange:
     def _route(self, rows: np.ndarray, summed_by: np.ndarray) -> None:
         self._rows = rows
         self._n_out = np.bincount(summed_by[rows], minlength=self.comm.size)
-        self._n_in = np.array(self.comm.alltoall(self._n_out.tolist()))
+        self._n_in = ranks.swap_counts(self.comm, self._n_out)
 
     def _send(self, array: np.ndarray) -> np.ndarray:
-        return self._swap(array.take(self._rows, axis=0), self._n_out, self._n_in)
+        return ranks.swap_rows(self.comm, array.take(self._rows, axis=0), self._n_out, self._n_in)
 
     def _reply(self, array: np.ndarray) -> np.ndarray:
-        return self._swap(array, self._n_in, self._n_out)
-
-    def _swap(self, array: np.ndarray, n_out: np.ndarray, n_in: np.ndarray) -> np.ndarray:
-        width = array.shape[1] if array.ndim == 2 else 1
-        received = np.empty((n_in.sum(), *array.shape[1:]), array.dtype)
-        self.comm.Alltoallv([array, n_out * width], [received, n_in * width])
-        return received
+        return ranks.swap_rows(self.comm, array, self._n_in, self._n_out)
 
 
 @njit(cache=True, nogil=True)

@@ -92,11 +92,9 @@ class CoarseTerm:
         for level in self._levels:
             x = np.zeros(level.size)
             x[level.numbers] = level.splines.T @ own[:, level.stokes]
-            if ranks.size(system.comm) > 1:
-                system.comm.Reduce(x.copy(), x)
+            ranks.add_on_root(system.comm, x)
             x = x if level.inverse is None else level.inverse(x)
-            if ranks.size(system.comm) > 1:
-                system.comm.Bcast(x)
+            ranks.broadcast(system.comm, x)
             z[:, level.stokes] += level.splines @ x[level.numbers]
         return system.binning.scale(z, solved)
 
@@ -146,7 +144,7 @@ class _Level:
         values = np.append(0.5 * values.repeat(width), links.blocks)
         nodes = np.unique(np.concatenate(ranks.everyone(comm, np.union1d(own, ends))))
         half = sparse.csr_array((values, np.searchsorted(nodes, ends)), shape=(nodes.size,) * 2)
-        half, inverse = half if ranks.size(comm) == 1 else comm.reduce(half), None
+        half, inverse = ranks.total_on_root(comm, half), None
         with ranks.together(comm):
             if half is not None:
                 diagonal = 2.0 * np.abs(half.diagonal())

@@ -33,21 +33,19 @@ class Basis:
         ends = self._places[entries.row], self._places[entries.col]
         total = sparse.csr_array((entries.data, ends), shape=(self.size,) * 2)
         if ranks.rank(comm) > 0:
-            comm.send(total, 0)
+            ranks.send(comm, total, 0)
         else:
             for source in range(1, ranks.size(comm)):
-                total += comm.recv(source=source)
+                total += ranks.receive(comm, source)
         return total
 
     def through(self, solve: Callable[[np.ndarray], np.ndarray], r: np.ndarray) -> np.ndarray:
         """U solve(Uᵀr), where rank 0 alone calls `solve`. Collective."""
         comm, x = self._comm, np.zeros(self.size)
         x[self._places] = self._owned * (self.matrix.T @ r.ravel())
-        if ranks.size(comm) > 1:
-            comm.Reduce(x.copy(), x)
+        ranks.add_on_root(comm, x)
         with ranks.together(comm):
             if ranks.rank(comm) == 0:
                 x = solve(x)
-        if ranks.size(comm) > 1:
-            comm.Bcast(x)
+        ranks.broadcast(comm, x)
         return (self.matrix @ x[self._places]).reshape(r.shape)
