@@ -100,7 +100,6 @@ def _map(args: argparse.Namespace, data: Any) -> bool:
     if args.mask is not None:
         data[_MASK], mapmaker.mask = read_mask(args.mask, geometry, frame, comm), _MASK
     LoadVolume(
-        name="volume",
         volume=args.volume,
         pattern=args.file_pattern,
         volume_index=args.volume_index,

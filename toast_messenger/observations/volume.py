@@ -53,12 +53,9 @@ class VolumeLoader:
     def _bring(self, ob: Any, detdata: list[str]) -> None:
         mine = list(ob.local_detectors)
         with ranks.together(ob.comm.comm_group):
-            version, times = _format(self.path)
-            plain = _plain_keys(self.path, detdata)
-            # Before format 2, TOAST refuses a choice of detectors, or reads the wrong rows.
-            chosen = (mine or ob.all_detectors[:1]) if version >= 2 else None
+            times, plain = _format(self.path)[1], _plain_keys(self.path, detdata)
             others = [key for key in detdata if key not in plain]
-            whole = _read_alone(self.path, chosen, detdata=others, meta=[])
+            whole = _read_alone(self.path, detdata=others, meta=[])
             for key in set(plain) - set(ob.detdata):
                 self._brought.append(("detdata", key))
                 _read_rows(self.path, key, ob)
@@ -96,7 +93,7 @@ def open_observation(path: Path, comm: Any, detdata: Sequence[str]) -> Any:
         shared = [] if version >= 2 else [times]  # TOAST reads no older file without them
         least: dict[str, Any] = {"detdata": [], "shared": shared, "intervals": []}
         if comm.group_size > 1 and comm.group_rank == 0:  # TOAST would leave the others waiting
-            _read_alone(str(path), None, **least)
+            _read_alone(str(path), **least)
     ob = _load(str(path), comm, **least)
     for key in shared:
         del ob.shared[key]
@@ -140,8 +137,9 @@ def _read_rows(path: str, key: str, ob: Any) -> None:
             ob.detdata[key][det] = stored[rows[det]]
 
 
-def _read_alone(path: str, detectors: Sequence[str] | None, **what: Any) -> Any:
-    return _load(path, serial_comm(), detectors=detectors, **what)
+def _read_alone(path: str, **what: Any) -> Any:
+    """All detectors: by the format, TOAST refuses a choice, reads the wrong rows, or ignores it."""
+    return _load(path, serial_comm(), **what)
 
 
 def _load(path: str, comm: Any, **what: Any) -> Any:
