@@ -15,6 +15,19 @@ def has_found_bounds(pixels_wcs: Any) -> bool:
     return bool(pixels_wcs._done_auto)
 
 
+def give_bounds(pixels_wcs: Any, wcs: Any, shape: tuple[int, int]) -> None:
+    """Leave it as if it had found these itself. No trait changes, and a new value undoes this."""
+    pixels_wcs.wcs = pixels_wcs._given_wcs = wcs
+    pixels_wcs.wcs_shape = shape
+    pixels_wcs._shape_to_submaps()
+    pixels_wcs._done_auto = pixels_wcs._done_wcs = True
+
+
+def has_our_bounds(pixels_wcs: Any) -> bool:
+    given = getattr(pixels_wcs, "_given_wcs", None)
+    return has_found_bounds(pixels_wcs) and given is not None and given is pixels_wcs.wcs
+
+
 def detach_copy(copy: Operator, operators: dict[str, Operator]) -> None:
     """Give a shallow copy its own timer, and these operators, which setattr skips as equal."""
     copy._op_timer = None

@@ -4,8 +4,10 @@ import math
 from collections.abc import Iterator
 
 import numpy as np
+from toast.ops import StokesWeights
 
 from .. import ranks
+from ..observations.pointing.frames import frame_mismatch
 from ..observations.survey.prepared import PreparedSurvey, TemplateSet
 from ..solve.report import UNSOLVED, Report
 from ..solve.state import Outcome, Problem, State
@@ -51,6 +53,7 @@ def make_report(solution: Solution, settings: JobSettings, learned: Learned | No
         gains=given.prepared.gains,
     )
     report.warnings = [
+        *_wrong_pointing(given),
         *problem.preconditioner.warnings,
         *_warnings(report, problem, state, given.prepared),
         *_left_out(report),
@@ -84,7 +87,7 @@ def unsolved_report(given: TemplateSet, settings: JobSettings) -> Report:
         cut_detectors=given.prepared.cut,
         skipped_observations=given.skipped,
     )
-    report.warnings = list(_left_out(report))
+    report.warnings = [*_wrong_pointing(given), *_left_out(report)]
     return report
 
 
@@ -156,6 +159,17 @@ def _add_rounds(report: Report, learned: Learned, given: TemplateSet) -> None:
         report.warnings.append(
             f"the noise model and the map had not settled after {learned.rounds} rounds, so the "
             "map may be noisier than it need be. Look for unflagged glitches, or set noise_rounds."
+        )
+
+
+def _wrong_pointing(given: TemplateSet) -> Iterator[str]:
+    source = given.prepared.settings.pointing
+    yield from frame_mismatch(source)
+    demodulated = any(det.startswith(("demod4r_", "demod4i_")) for det in given.coverage.selected)
+    if demodulated and isinstance(source.beams[0].weights, StokesWeights):
+        yield (
+            "the streams are demodulated, but their weights are those of whole detectors, so the "
+            "map is wrong. Use StokesWeightsDemod."
         )
 
 

@@ -7,7 +7,7 @@ from typing import Any
 
 from .. import ranks
 from ..files.atomic import require_writable
-from ..files.templates import describe_templates, load_templates
+from ..files.templates import load_templates
 from ..observations.pre_process import pre_process_loaded, pre_processing_loaders
 from ..observations.survey.prepared import PreparedSurvey, TemplateSet
 from ..observations.toast_internals import is_view
@@ -20,6 +20,7 @@ from .results import Results
 from .rounds import Learned, Rounds
 from .settings import JobSettings, Splits
 from .solving import solve
+from .stored_geometry import note_stored_geometry
 
 Surveys = dict[str, PreparedSurvey]
 """By the label of their split."""
@@ -163,7 +164,7 @@ class Job:
         """Try the files and folders before any work is spent."""
         settings = self.settings
         settings.output.check(settings.name, settings.solving.checkpoint_interval > 0, comm)
-        describe_templates(settings.template_files, comm)
+        note_stored_geometry(settings, comm)
         if settings.template_file is not None:
             require_writable(settings.template_file.parent, "template_file", comm)
 

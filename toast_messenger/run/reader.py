@@ -21,6 +21,7 @@ from ..observations.loading import UNREADABLE_KEY, UnreadableObservation, loaded
 from ..observations.noise.extremes import NoiseRange, find_noise_range
 from ..observations.noise.models import is_mixed
 from ..observations.pointing.bounds import find_geometry, wants_bounds
+from ..observations.pointing.frames import frame_mismatch
 from ..observations.pointing.mask import PixelMask
 from ..observations.settings import Selection
 from ..observations.streams import Streams
@@ -274,6 +275,7 @@ class Reader:
             raise NoGoodSample(
                 f"{self._name!r} found no good sample{split}. Check the choice of detectors, the "
                 "flag masks, the view, the mask, the noise model's weights, and that a WCS covers "
-                "the scan.",
+                "the scan."
+                + "".join(f" Here {why}" for why in frame_mismatch(self._settings.pointing)),
                 selection.label,
             )

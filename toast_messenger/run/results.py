@@ -6,6 +6,7 @@ from typing import Any
 from toast.utils import Logger
 
 from ..files.checkpoints import Checkpoint
+from ..observations.pointing.frames import frame_header
 from ..observations.survey.prepared import TemplateSet
 from ..solve.report import Report
 from ..system.masked import whole_binned_sky
@@ -73,7 +74,11 @@ class Results:
         report = self._reports[name] = self._data[f"{name}_report"]
         Logger.get().info_rank(f"{name}: {report}", comm=self._data.comm.comm_world)
         try:
-            self._output.write(self._data, name, given.coverage.header())
+            self._output.write(
+                self._data,
+                name,
+                given.coverage.header() | frame_header(given.prepared.settings.pointing),
+            )
         except OSError as error:
             self._failure = self._failure or error
             return False
