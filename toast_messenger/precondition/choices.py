@@ -14,6 +14,7 @@ from .links import TooLarge
 from .map_noise import MapNoise
 from .preconditioner import Preconditioner
 from .split import Split
+from .stripes import has_slow_stripes
 from .walk import WAVENUMBERS, Walk
 
 _WHITE, _RED = 10.0, 1e6
@@ -47,7 +48,7 @@ def split(
             if sky is None:
                 own = _with_mean(own, system)
             else:  # once built, L keeps under half of the budget
-                own = _with_coarse_term(own, system, sky, built.width > 1, budget / 2)
+                own = _with_coarse_term(own, system, z_order, sky, built.width > 1, budget / 4)
         return own if system.composite else dataclasses.replace(own, noise=MapNoise(system, own))
     except TooLarge:
         return _without_split(system, "preconditioner_memory is too small. Raise it")
@@ -83,16 +84,27 @@ def _shared_peak(system: System) -> float:
 
 
 def _with_coarse_term(
-    base: Preconditioner, system: System, sky: Sky, polarised: bool, budget: float
+    base: Preconditioner,
+    system: System,
+    z_order: np.ndarray,
+    sky: Sky,
+    polarised: bool,
+    budget: float,
 ) -> Preconditioner:
-    """On cells that are large enough for it to fit."""
+    """On cells that are large enough for it to fit; and a Laplacian for stripes within them."""
     for doublings in range(4):
         with suppress(TooLarge):
             coarse = CoarseTerm(system, sky, sky.cell() * 2**doublings, polarised, budget)
             break
     else:
         raise TooLarge
-    return dataclasses.replace(base, apply=lambda r, lam: base.apply(r, lam) + coarse(r) / lam)
+    stripes = Split(system, z_order, budget, stripes=True) if has_slow_stripes(system) else None
+
+    def apply(r: np.ndarray, lam: float) -> np.ndarray:
+        z = base.apply(r, lam) + coarse(r) / lam
+        return z if stripes is None else z + stripes.red(r, lam)
+
+    return dataclasses.replace(base, apply=apply)
 
 
 def _with_mean(base: Preconditioner, system: System) -> Preconditioner:

@@ -11,6 +11,7 @@ from ..system.system import System
 from .laplacian import Laplacian
 from .links import TooLarge
 from .multigrid import Multigrid
+from .stripes import as_one_beam_sees
 from .walk import Walk, hwp_modulates
 
 _LEVELS = 4
@@ -23,13 +24,16 @@ _MILD = 1e4
 class Split:
     """Rank 0 alone holds and applies L⁻¹, so that every rank gets the same bits."""
 
-    def __init__(self, system: System, z_order: np.ndarray, budget: float) -> None:
+    def __init__(
+        self, system: System, z_order: np.ndarray, budget: float, stripes: bool = False
+    ) -> None:
         """Collective. `z_order` places this rank's pixels on a Z-order curve over the sky.
 
         No rank uses more than `budget` bytes for L. Raises `TooLarge` on all if that is too few.
+        With `stripes`, L is that of I under the noise that one beam sees.
         """
         self._system, comm = system, system.comm
-        laplacian = _assemble(system, z_order, budget)
+        laplacian = _assemble(system, z_order, budget, stripes)
         self.peak = max(ranks.everyone(comm, laplacian.peak))
         """The largest N/τ that L accounts for."""
         self.width = laplacian.links.width
@@ -52,6 +56,10 @@ class Split:
 
     def apply(self, r: np.ndarray, lam: float = 1.0) -> np.ndarray:
         """(M⁻¹ + L⁻¹/λ) r, within the directions that are solved for. Collective."""
+        return self._system.binning.solve(r) + self.red(r, lam)
+
+    def red(self, r: np.ndarray, lam: float = 1.0) -> np.ndarray:
+        """The second of those terms."""
         comm, binning = self._system.comm, self._system.binning
         on_nodes = self._on_nodes(binning.scale(r, self._solved))
         with ranks.together(comm):
@@ -60,7 +68,7 @@ class Split:
         ranks.broadcast(comm, on_nodes)
         smooth = np.zeros_like(r)
         smooth[:, : self.width] = on_nodes.take(self._nodes, axis=0)
-        return binning.solve(r) + binning.scale(smooth, self._solved)
+        return binning.scale(smooth, self._solved)
 
     def _on_nodes(self, sky: np.ndarray) -> np.ndarray:
         """The sum of a map over each node's pixels, complete on rank 0 only."""
@@ -78,19 +86,20 @@ def link_limit(budget: float, width: int) -> int:
     return limit
 
 
-def _assemble(system: System, z_order: np.ndarray, budget: float) -> Laplacian:
+def _assemble(system: System, z_order: np.ndarray, budget: float, stripes: bool) -> Laplacian:
     """This rank's part of L: for I alone, if a HWP lifts Q and U above the knee everywhere."""
     nnz = system.shape[1]
-    for width in (1, 3) if nnz == 3 else (nnz,):
+    for width in (1,) if stripes else (1, 3) if nnz == 3 else (nnz,):
         laplacian, enough = (
             Laplacian(width, link_limit(budget, width), system.slopes is not None),
             True,
         )
         with ranks.together(system.comm):
             for block in system.survey.blocks:  # to the end, as fetching one may be collective
-                if enough := enough and (width == nnz or hwp_modulates(block)):
+                if enough := enough and (stripes or width == nnz or hwp_modulates(block)):
                     if system.peak < _MILD and block.detectors and laplacian.links.size == 0:
                         laplacian.level = Walk.of(block, 0).smooth_level
+                    block = as_one_beam_sees(block) if stripes else block
                     laplacian.add_block(block, z_order[block.slots])
         if all(ranks.everyone(system.comm, enough)):
             break

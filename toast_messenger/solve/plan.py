@@ -6,6 +6,7 @@ from typing import Any
 
 import numpy as np
 
+from .. import ranks
 from ..precondition import choices
 from ..precondition.coarse.term import Sky
 from ..precondition.interpolated.scan_noise import interpolates
@@ -18,8 +19,8 @@ from .state import Problem
 
 ITER_MAX = 100
 """TOAST's default."""
-_WITH_TERMS = 5
-"""Sky that pickup can mimic converges slowly, and so takes this many times the iterations."""
+_SLOW = 5
+"""The factor on that where the sky can mimic pickup, or shared noise under slope pointing."""
 
 
 @dataclass(frozen=True)
@@ -71,7 +72,9 @@ def make_problem(
         built[key] = _preconditioner(system, options, z_order, sky)
     limit = options.iter_max
     if limit is None:
-        limit = ITER_MAX * (_WITH_TERMS if system.has_terms else 1) + sum(s.steps for s in schedule)
+        shared = any(ranks.everyone(system.comm, system.survey.shared_peak > 0.0))
+        slow = system.has_terms or (shared and system.slopes is not None)
+        limit = ITER_MAX * (_SLOW if slow else 1) + sum(s.steps for s in schedule)
     return Problem(system, templates, built[key], schedule, options.tolerance, limit)
 
 

@@ -38,7 +38,8 @@ class SolveTraits(StrictOperator):
     iter_max = Count(
         ITER_MAX,
         help="Maximum number of iterations, cooling included. While it is at its default, a "
-        "cooling schedule comes on top, and pickup or exact gaps get five times as many",
+        "cooling schedule comes on top, and pickup, exact gaps, or slopes under shared "
+        "noise get five times as many",
     )
     solve_rcond_threshold = Amount(
         1.0e-8, help="Accepted as in TOAST, and unused: every direction of a pixel is solved for"

@@ -1,0 +1,74 @@
+"""The noise that intensity meets when one beam of the array alone sees it, as a stripe is seen.
+
+An array with about as many shared modes as beams gives each beam red noise of its own, however
+white its detectors' private noise is. Stripes narrower than the coarse term's cells are then slow.
+"""
+
+import copy
+from dataclasses import replace
+
+import numpy as np
+
+from .. import ranks
+from ..noise.correlated import CorrelatedWeight
+from ..system.block import Block
+from ..system.system import System
+
+_FREQUENCIES = 48
+_REDDEST = 100.0
+"""The most N/τ. A line one pixel wide keeps about this much of its weight, through its bends."""
+_FEW_BEAMS = 8
+"""With fewer beams than this for each shared mode, stripes are worth their own Laplacian."""
+
+
+def has_slow_stripes(system: System) -> bool:
+    """Whether there are several beams but few, and slopes take away the weight of their steps.
+
+    Collective.
+    """
+    found = False
+    with ranks.together(system.comm):
+        for block in (
+            system.survey.blocks if system.slopes is not None and system.shape[1] != 2 else []
+        ):
+            if isinstance(block.weight, CorrelatedWeight):
+                n_beam = ranks.total(
+                    block.weight.comm, len(np.unique(_beams(block)[: len(block.detectors)]))
+                )
+                n_mode = max(
+                    (cluster.noise.n_modes for cluster in block.weight.clusters), default=0
+                )
+                found |= 1 < n_beam < _FEW_BEAMS * n_mode
+    return any(ranks.everyone(system.comm, found))
+
+
+def as_one_beam_sees(block: Block) -> Block:
+    """The block with 1 / uᵀN⁻¹u as its private noise, for u on the detectors of each beam."""
+    weight = block.weight
+    if not isinstance(weight, CorrelatedWeight) or not block.detectors:
+        return block
+    other, beams, n_mode = copy.copy(weight), _beams(block), weight.spectrum.shape[1]
+    other.spectrum = weight.spectrum.copy()
+    modes = np.unique(np.geomspace(1, n_mode, _FREQUENCIES).astype(int) - 1)
+    response = block.pointing.intensity_response()
+    for cluster in (cluster for cluster in weight.clusters if cluster.noise.n_modes):
+        rows, columns = cluster.rows, np.searchsorted(cluster.edges, modes, "right") - 1
+        pull = response[rows, None] / cluster.noise.private[:, columns]
+        for beam in np.unique(beams[rows][response[rows] != 0.0]):
+            own = np.flatnonzero(beams[rows] == beam)
+            seen = pull[own].T @ cluster.noise.coupling[own]
+            taken = np.einsum("fmn,fn->fm", cluster.inverse(1.0).factor[columns], seen)
+            left = 1.0 - np.sum(taken**2, axis=1) / (response[rows[own]] @ pull[own])
+            redder = np.interp(np.arange(n_mode), modes, -np.log(left.clip(1e-12)))
+            other.spectrum[rows[own]] *= np.exp(redder, dtype=np.float32)
+    np.minimum(other.spectrum, _REDDEST, out=other.spectrum)
+    return replace(block, weight=other)
+
+
+def _beams(block: Block) -> np.ndarray:
+    """A number for each stream, shared with the one before if they mostly see the same pixels."""
+    pixel = block.pointing.pixel[:, 0, :: 1 + block.weight.n_sample // 200]
+    together = (
+        np.mean((pixel[1:] == pixel[:-1]) | (pixel[1:] == 0) | (pixel[:-1] == 0), axis=1) > 0.9
+    )
+    return np.cumsum(np.append(0, ~together))
