@@ -12,15 +12,17 @@ from pathlib import Path
 ROOT = Path(__file__).parent.parent
 
 
+def mpiexec():
+    path = os.pathsep.join([os.path.dirname(sys.executable), os.environ["PATH"]])
+    return shutil.which("mpiexec", path=path)
+
+
 def run(n_rank, function, folder, threads=1, timeout=240):
     """function(world, folder) on each rank; returns the list of what they return."""
-    mpiexec = shutil.which(
-        "mpiexec", path=os.pathsep.join([os.path.dirname(sys.executable), os.environ["PATH"]])
-    )
     module = ".".join(Path(function.__code__.co_filename).relative_to(ROOT).with_suffix("").parts)
     arguments = ["-m", "tests.mpi", module, function.__name__, str(folder), str(timeout)]
     done = subprocess.run(
-        [mpiexec, "-n", str(n_rank), sys.executable, *arguments],
+        [mpiexec(), "-n", str(n_rank), sys.executable, *arguments],
         cwd=ROOT,
         env=os.environ | {"OMP_NUM_THREADS": str(threads)},
         stdin=subprocess.DEVNULL,

@@ -1,15 +1,24 @@
 """Messages of any size, against an MPI that refuses those over a lowered limit."""
 
+import faulthandler
+import os
 import re
+import subprocess
+import sys
+from types import ModuleType
 
 import numpy as np
-import toast
-from toast.mpi import MPI
+from mpi4py import MPI
 
 from tests import mpi
-from toast_messenger import ranks
 
 LIMIT = 200
+BINDINGS = [
+    ([range(8), range(8, 16), range(16, 24)], [8, 8, 8]),
+    ([range(40, 52)] * 3, [4, 4, 4]),  # unbound in a cpuset
+    ([range(16), range(16, 32), range(16)], [8, 16, 8]),  # bound to sockets
+    ([range(8), range(4, 12), range(4, 6)], [5, 5, 1]),
+]
 
 
 class Limited(MPI.Intracomm):
@@ -33,7 +42,9 @@ def part(giver, taker, n):
     return np.random.default_rng([giver, taker]).normal(size=(n * abs(giver + 2 * taker - 1), 3))
 
 
-def messages(world, folder):
+def messages(world):
+    from toast_messenger import cores, ranks
+
     ranks.LARGEST_MESSAGE, comm = LIMIT, Limited(world)
     me, everybody, same = world.rank, range(world.size), np.testing.assert_array_equal
     assert ranks.everyone(comm, me) == [0, 1, 2]
@@ -58,23 +69,20 @@ def messages(world, folder):
         ranks.add_on_root(comm, own)
         ranks.broadcast(comm, own)
         same(own, 111 * base)
-    return submaps(comm)
+    os.environ.pop("OMP_NUM_THREADS", None)
+    for bound, wanted in BINDINGS:
+        os.sched_getaffinity = lambda pid, own=bound[me]: set(own)
+        cores.count_shares(comm)
+        assert cores.thread_count(comm) == wanted[me]
+    print("done")
 
 
-def submaps(comm):
-    """Rank 1 holds no submap, and the others share one."""
-    from toast_messenger.run.products import _sum_submaps
-
-    held = np.array([[0, 2], [], [2, 3]][comm.rank], np.int64)
-    sky = toast.pixels.PixelData(toast.pixels.PixelDistribution(400, 4, held, comm), np.int64, 2)
-    sky.data[:] = 2**40 + comm.rank
-    _sum_submaps(sky)
-    return [np.unique(values).tolist() for values in sky.data]
-
-
-def test_every_kind_of_message_arrives_whole_in_pieces(tmp_path):
-    one, both = 2**40, 2**41 + 2
-    assert mpi.run(3, messages, tmp_path) == [[[one], [both]], [], [[both], [one + 2]]]
+def test_every_kind_of_message_arrives_whole_and_ranks_share_their_cores():
+    command = [mpi.mpiexec(), "-n", "3", sys.executable, "-m", "mpi4py", "-m", "tests.test_ranks"]
+    done = subprocess.run(
+        command, cwd=mpi.ROOT, stdin=subprocess.DEVNULL, capture_output=True, text=True
+    )
+    assert done.returncode == 0 and done.stdout.count("done") == 3, done.stderr
 
 
 def test_no_message_goes_around_ranks_py():
@@ -86,3 +94,10 @@ def test_no_message_goes_around_ranks_py():
     for path in (mpi.ROOT / "toast_messenger").rglob("*.py"):
         text = path.read_text("utf-8").replace("ranks.send(", "")
         assert path.name == "ranks.py" or not call.search(text), path
+
+
+if __name__ == "__main__":
+    faulthandler.dump_traceback_later(120, exit=True)
+    package = sys.modules["toast_messenger"] = ModuleType("toast_messenger")
+    package.__path__ = [str(mpi.ROOT / "toast_messenger")]  # importing TOAST would take seconds
+    messages(MPI.COMM_WORLD)

@@ -23,15 +23,6 @@ _local = threading.local()
 _team = ContextVar("team", default=1)
 
 
-def thread_count(ranks_on_node: int = 1) -> int:
-    """OMP_NUM_THREADS, or this rank's share of the cores when that is not set."""
-    setting = os.environ.get("OMP_NUM_THREADS", "").split(",")[0].strip()
-    if setting.isdigit() and int(setting) > 0:
-        return int(setting)
-    cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
-    return max(1, (cores or 1) // ranks_on_node)
-
-
 @cache
 def _pool(threads: int, pid: int) -> ThreadPoolExecutor:
     """The process id is in the key because a forked child inherits no threads."""

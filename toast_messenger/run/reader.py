@@ -15,6 +15,7 @@ from typing import Any
 import numpy as np
 
 from .. import ranks
+from ..cores import count_shares
 from ..memory import require_memory
 from ..observations.coverage import Coverage
 from ..observations.loading import UNREADABLE_KEY, UnreadableObservation, loaded, needs_loading
@@ -159,6 +160,8 @@ class Reader:
         worldwide |= wants_bounds(settings.pointing.beams[0].pixels)
         scope = comm.comm_group if self._piecemeal and not worldwide else comm.comm_world
         ranks.roll_call(scope, f"starting {self._name!r}")
+        if ranks.size(scope) == comm.world_size:
+            count_shares(comm.comm_world_node)
         self._skipped |= data.get(UNREADABLE_KEY, {})
         for name, reason in data.get(UNREADABLE_KEY, {}).items():
             if not settings.skip_unreadable:

@@ -7,12 +7,12 @@ import numpy as np
 from astropy import units as u
 
 from ... import ranks
+from ...cores import thread_count
 from ...precondition.slow_modes import mean_weights
 from ...solve.state import State
 from ...system.block import Block
 from ...system.system import System
 from ...terms.pickup.term import Pickup, remove_fit
-from ...threads import thread_count
 from ..settings import Extension
 from ..streams import Streams
 from .pickup_templates import Functions, PickupTemplate
@@ -57,7 +57,7 @@ class PickupAmplitudes(Extension):
             self._threshold,
             [functions.basis for functions in common.values()],
             streams.common_good(block),
-            thread_count(ranks.size(streams.ob.comm.comm_world_node)),
+            thread_count(streams.ob.comm.comm_world_node),
         )
         term.observation, term.labels = streams.name, labels
         term.columns = streams.settings.pointing.columns

@@ -9,6 +9,7 @@ from typing import Any
 
 import numpy as np
 from astropy import units as u
+from toast.mpi import MPI
 
 from ... import ranks
 from ..loading import pointing_loaded
@@ -52,8 +53,8 @@ class Footprint:
     def join(self, comm: ranks.Comm) -> None:
         """Collective."""
         if ranks.size(comm) > 1:
-            self.low = comm.allreduce(self.low, op=np.minimum)
-            self.high = comm.allreduce(self.high, op=np.maximum)
+            self.low = ranks.reduced(comm, self.low, op=MPI.MIN)
+            self.high = ranks.reduced(comm, self.high, op=MPI.MAX)
         if np.isinf(self.low).all():
             raise ValueError(
                 "auto_bounds found no unflagged pointing. Unset it, and give bounds or a center."

@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 
 from ... import ranks
+from ...cores import count_shares, thread_count
 from ...memory import require_memory
 from ...system.block import Block
 from ...system.exchange import Exchange
@@ -16,7 +17,6 @@ from ...system.survey import Survey
 from ...system.system import System
 from ...system.templates import Templates, unmasked
 from ...system.transfer import Response
-from ...threads import thread_count
 from ..noise.estimates import is_learned
 from ..noise.extremes import NoiseRange
 from ..noise.models import NoiseReader, is_mixed
@@ -79,6 +79,8 @@ class SurveyBuilder:
 
     def finish(self, distribution: Any) -> PreparedSurvey:
         """Collective over the world."""
+        count_shares(self._comm.comm_world_node)
+        self.survey.threads = thread_count(self._comm.comm_world_node)
         prepared = self._reuse or self._prepare(distribution)
         with ranks.together(self._comm.comm_world):
             if len(self._calls) != len(prepared.calls):
@@ -89,7 +91,7 @@ class SurveyBuilder:
 
     def _new_survey(self) -> Survey:
         settings, source = self._settings, self._settings.pointing
-        survey = Survey(source.geometry.n_pix, source.nnz, thread_count(self._on_node))
+        survey = Survey(source.geometry.n_pix, source.nnz, thread_count(self._comm.comm_world_node))
         if settings.pointing_cache == "disk":
             survey.blocks = ScratchStore(settings.scratch_dir)
         elif settings.pointing_cache == "recompute":

@@ -1,0 +1,58 @@
+"""How many threads a rank may use, if ranks that run on the same core share it."""
+
+import math
+import os
+from collections import Counter
+from contextlib import suppress
+from fractions import Fraction
+from functools import cache
+
+from . import cgroups, ranks
+
+
+def thread_count(node: ranks.Comm) -> int:
+    """OMP_NUM_THREADS, or else this rank's share of the cores. No communication.
+
+    `node` holds the ranks of this node. The share is an estimate until they `count_shares`.
+    """
+    setting = os.environ.get("OMP_NUM_THREADS", "").split(",")[0].strip()
+    if setting.isdigit() and int(setting) > 0:
+        return int(setting)
+    if ranks.size(node) == 1:
+        return len(_allowed())
+    return node.Get_attr(_key(type(node))) or _estimate(node.size)
+
+
+def count_shares(node: ranks.Comm) -> None:
+    """Divide each core among the ranks that may run on it. Collective."""
+    if ranks.size(node) > 1:
+        own = _allowed()
+        users = Counter(core for cores in ranks.everyone(node, own) for core in cores)
+        share = sum(Fraction(1, users[core]) for core in own)
+        node.Set_attr(_key(type(node)), max(1, math.floor(share)))
+
+
+@cache
+def _key(comm_class: ranks.Comm) -> int:
+    """The share is kept as an MPI attribute, which lasts as long as its communicator."""
+    return comm_class.Create_keyval()
+
+
+def _estimate(n_rank: int) -> int:
+    """Take the ranks to be spread evenly over the cores that their launcher and cpuset have."""
+    own = _allowed()
+    n_core = len(own)
+    with suppress(OSError):
+        n_core = len(own | _allowed(os.getppid()))
+    for folder in cgroups.folders("cpuset"):
+        if text := cgroups.read(folder, "cpuset.cpus.effective", "cpuset.effective_cpus"):
+            spans = [span.split("-") for span in text.split(",")]
+            n_core = min(n_core, sum(int(span[-1]) - int(span[0]) + 1 for span in spans))
+            break
+    return max(1, min(len(own), n_core // n_rank))
+
+
+def _allowed(pid: int = 0) -> set[int]:
+    if hasattr(os, "sched_getaffinity"):
+        return os.sched_getaffinity(pid)
+    return set(range(os.cpu_count() or 1))
