@@ -3,13 +3,31 @@ VENV ?= .venv
 BIN := $(abspath $(VENV))/bin
 export PATH := $(BIN):$(PATH)
 
-.PHONY: demo test lint clean
+TESTS ?= -n 2 --dist worksteal
+LOWEST_PYTHON ?= python$(shell sed -n 's/^requires-python = ">=\(.*\)"/\1/p' pyproject.toml)
+LOWEST := $(abspath $(VENV))/lowest
+OTHER := $(abspath $(VENV))/other
+
+.PHONY: demo test test-lowest test-python lint clean
 
 demo: $(VENV)/.demo
 	$(BIN)/python -m workflows.demo --out demo_out
 
 test: lint
-	$(BIN)/pytest -q -n 2 --dist worksteal
+	$(BIN)/pytest -q $(TESTS)
+
+# Each lower bound in pyproject.toml becomes a pin, on the lowest Python that it declares.
+test-lowest:
+	$(LOWEST_PYTHON) -m venv --clear $(LOWEST)
+	grep -oE '[A-Za-z0-9_.-]+>=[0-9.]+' pyproject.toml | sed 's/>=/==/' > $(LOWEST)/pins.txt
+	$(LOWEST)/bin/python -m pip install -q --prefer-binary -c $(LOWEST)/pins.txt -e '.[test]'
+	PATH="$(LOWEST)/bin:$$PATH" pytest -q $(TESTS)
+
+# The newest releases on another Python: make test-python PYTHON=python3.13
+test-python:
+	$(PYTHON) -m venv --clear $(OTHER)
+	$(OTHER)/bin/python -m pip install -q --prefer-binary -e '.[test]'
+	PATH="$(OTHER)/bin:$$PATH" pytest -q $(TESTS)
 
 lint: $(VENV)/.test
 	$(BIN)/ruff check .
