@@ -3,6 +3,7 @@
 import math
 import os
 from collections import Counter
+from collections.abc import Callable
 from contextlib import suppress
 from fractions import Fraction
 from functools import cache
@@ -20,7 +21,7 @@ def thread_count(node: ranks.Comm) -> int:
         return int(setting)
     if ranks.size(node) == 1:
         return len(_allowed())
-    return node.Get_attr(_key(type(node))) or _estimate(node.size)
+    return node.Get_attr(_key(node.Create_keyval)) or _estimate(node.size)
 
 
 def count_shares(node: ranks.Comm) -> None:
@@ -29,13 +30,13 @@ def count_shares(node: ranks.Comm) -> None:
         own = _allowed()
         users = Counter(core for cores in ranks.everyone(node, own) for core in cores)
         share = sum(Fraction(1, users[core]) for core in own)
-        node.Set_attr(_key(type(node)), max(1, math.floor(share)))
+        node.Set_attr(_key(node.Create_keyval), max(1, math.floor(share)))
 
 
 @cache
-def _key(comm_class: ranks.Comm) -> int:
+def _key(create: Callable[[], int]) -> int:
     """The share is kept as an MPI attribute, which lasts as long as its communicator."""
-    return comm_class.Create_keyval()
+    return create()
 
 
 def _estimate(n_rank: int) -> int:
