@@ -22,7 +22,7 @@ def four_ranks(world, folder):
     maps, sim = {}, survey(toast.Comm(toast.mpi.MPI.COMM_SELF))
     for size in (1, 4):  # a group with no observation; then two ranks with no detector
         sim.data = toast.Data(toast.Comm(world, size))
-        tm.LoadVolume(volume=folder / "volume").apply(sim.data)
+        tm.LoadVolume(volume=folder / "volume", volume_index=None).apply(sim.data)
         cache = "recompute" if size == 4 else "disk"
         traits = {"pointing_cache": cache, "unreadable": "skip", "scratch_dir": folder}
         sim.mapmaker(
