@@ -126,7 +126,14 @@ def test_a_run_changes_nothing_and_a_failed_one_leaves_nothing_behind(wcs):
     with pytest.raises(ValueError, match="is missing"):
         pipeline.apply(sim.data)
     sim.data.obs[1]["noise_model"] = model
+    assert snapshot(sim) == before
     pipeline.apply(sim.data)
+    if wcs:  # auto_bounds asks for the operator's geometry, and that alone is set
+        assert sim.pixels.wcs_shape == sim.data["ml_map"].distribution.wcs_shape
+        geometry = {"wcs", "wcs_shape", "n_row", "n_col", "_n_pix", "_n_pix_submap"}
+        for key in geometry | {"_local_submaps", "_given_wcs"}:
+            delattr(sim.pixels, key)
+        sim.pixels._done_auto = sim.pixels._done_wcs = False
     assert snapshot(sim) == before
     np.testing.assert_array_equal(sims.whole(sim.data["ml_map"]), sim.map(name="fresh"))
 

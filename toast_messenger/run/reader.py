@@ -21,7 +21,7 @@ from ..observations.coverage import Coverage
 from ..observations.loading import UNREADABLE_KEY, UnreadableObservation, loaded, needs_loading
 from ..observations.noise.extremes import NoiseRange, find_noise_range
 from ..observations.noise.models import is_mixed
-from ..observations.pointing.bounds import find_geometry, wants_bounds
+from ..observations.pointing.bounds import find_geometry, leave_bounds, wants_bounds
 from ..observations.pointing.frames import frame_mismatch
 from ..observations.pointing.mask import PixelMask
 from ..observations.settings import Selection
@@ -99,6 +99,7 @@ class Reader:
         for selection, builder in self._builders.items():
             self.coverage[selection] = self.coverage[selection].joined(comm)
             self.surveys[selection.label] = builder.finish(distribution)
+        leave_bounds(self._settings.pointing)
         self.seconds = self._seconds + time.perf_counter() - began
         return {
             (selection.label, key): TemplateSet(

@@ -18,6 +18,7 @@ from ..settings import ReadSettings
 from ..streams import Streams
 from ..toast_internals import give_bounds, has_found_bounds, has_our_bounds
 from .geometry import Geometry
+from .source import PointingSource
 
 _LON_BINS = 36000
 _BIN = 360 / _LON_BINS
@@ -143,10 +144,7 @@ class Footprint:
 
 
 def find_geometry(data: Any, settings: ReadSettings, comm: ranks.Comm) -> Geometry:
-    """Collective. It does not depend on which detectors are mapped, so splits share it.
-
-    `auto_bounds` asks for the operator's geometry to be set, as TOAST does when it runs it.
-    """
+    """Collective. It does not depend on which detectors are mapped, so splits share it."""
     source, op = settings.pointing, settings.pointing.beams[0].pixels
     if not wants_bounds(op):
         with ranks.together(comm):
@@ -158,10 +156,14 @@ def find_geometry(data: Any, settings: ReadSettings, comm: ranks.Comm) -> Geomet
     if geometry is None and has_our_bounds(op):
         earlier = Geometry.flat(op.wcs, op.wcs_shape)
         geometry = earlier if footprint.fits(op, earlier) else None
-    geometry = geometry or footprint.geometry(op)
+    return geometry or footprint.geometry(op)
+
+
+def leave_bounds(source: PointingSource) -> None:
+    """`auto_bounds` asks for the operator's geometry to be set, as TOAST does when it runs it."""
     for beam in source.beams:
-        give_bounds(beam.callers_pixels, geometry.wcs.deepcopy(), geometry.shape)
-    return geometry
+        if wants_bounds(beam.pixels) and wants_bounds(beam.callers_pixels):
+            give_bounds(beam.callers_pixels, source.geometry.wcs.deepcopy(), source.geometry.shape)
 
 
 def _footprint(data: Any, settings: ReadSettings, comm: ranks.Comm) -> Footprint:
