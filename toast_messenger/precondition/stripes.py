@@ -22,15 +22,10 @@ _FEW_BEAMS = 8
 
 
 def has_slow_stripes(system: System) -> bool:
-    """Whether there are several beams but few, and slopes take away the weight of their steps.
-
-    Collective.
-    """
+    """Whether I is mapped with several beams, but few for each shared mode. Collective."""
     found = False
     with ranks.together(system.comm):
-        for block in (
-            system.survey.blocks if system.slopes is not None and system.shape[1] != 2 else []
-        ):
+        for block in system.survey.blocks if system.shape[1] != 2 else []:
             if isinstance(block.weight, CorrelatedWeight):
                 n_beam = ranks.total(
                     block.weight.comm, len(np.unique(_beams(block)[: len(block.detectors)]))

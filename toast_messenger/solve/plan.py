@@ -20,7 +20,7 @@ from .state import Problem
 ITER_MAX = 100
 """TOAST's default."""
 _SLOW = 5
-"""The factor on that where the sky can mimic pickup, or shared noise under slope pointing."""
+"""The factor on that where the sky can mimic pickup or shared noise."""
 
 
 @dataclass(frozen=True)
@@ -73,7 +73,7 @@ def make_problem(
     limit = options.iter_max
     if limit is None:
         shared = any(ranks.everyone(system.comm, system.survey.shared_peak > 0.0))
-        slow = system.has_terms or (shared and system.slopes is not None)
+        slow = system.has_terms or shared
         limit = ITER_MAX * (_SLOW if slow else 1) + sum(s.steps for s in schedule)
     return Problem(system, templates, built[key], schedule, options.tolerance, limit)
 

@@ -38,7 +38,7 @@ class SolveTraits(StrictOperator):
     iter_max = Count(
         ITER_MAX,
         help="Maximum number of iterations, cooling included. While it is at its default, a "
-        "cooling schedule comes on top, and pickup, exact gaps, or slopes under shared "
+        "cooling schedule comes on top, and pickup, exact gaps or shared "
         "noise get five times as many",
     )
     solve_rcond_threshold = Amount(
