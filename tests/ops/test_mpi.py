@@ -8,6 +8,7 @@ import pytest
 import toast
 
 from tests import mpi, sims
+from toast_messenger import ranks
 
 TIGHT = {"tolerance": 1e-4}
 
@@ -19,6 +20,8 @@ def survey(world, group_size, **options):
 
 
 def cases(world, folder):
+    if world.size > 1:  # in processes of their own: streams, links and maps go in pieces
+        ranks.LARGEST_MESSAGE = 1024
     warnings.simplefilter("ignore")
     maps = {}
     for size in {1, world.size}:
