@@ -42,6 +42,7 @@ _TRAITS: dict[str, dict[str, Any]] = {
         "noise_rounds": int,
         "find_bright": bool,
         "cut_glitches": bool,
+        "cut_bad_detectors": bool,
         "floor_spectrum": bool,
         "gains": str,
         "gaps": str,

@@ -4,6 +4,11 @@ from dataclasses import dataclass
 
 import numpy as np
 
+_REPEATED = 0.01
+"""If more of the stamps than this repeat, the clock is coarse. Fewer are faults."""
+_FEWEST_TICKS = 8
+"""Of a coarse clock, or packets, from which to tell a rate."""
+
 
 @dataclass(frozen=True)
 class Timeline:
@@ -19,20 +24,21 @@ class Timeline:
         index = np.flatnonzero(good)
         if index.size < 2:
             return cls(nominal_rate, good.size)
-        elapsed, counted = np.diff(times[index]), np.diff(index)
+        stamps = times[index].astype(float)
+        elapsed, counted = np.diff(stamps), np.diff(index)
         step = elapsed / counted
-        if not (step > 0).all() or not np.isfinite(step).all():
-            sample = index[1 + np.argmax(~(step > 0) | ~np.isfinite(step))]
-            raise ValueError(
-                f"Observation {name!r}: the timestamps do not increase at sample {sample}. "
-                "Repair them, or cut those samples with the shared flags."
-            )
+        coarse = np.mean(step == 0) > _REPEATED
+        if (wrong := ~np.isfinite(step) | (step < 0 if coarse else step <= 0)).any():
+            raise _error(name, f"do not increase at sample {index[1 + np.argmax(wrong)]}")
         typical = np.quantile(step[:: max(1, step.size // 1000) | 1], 0.5, method="lower")
         late = elapsed - typical * counted > typical * (0.5 + 0.01 * counted)
-        rate = float(counted[~late].sum() / elapsed[~late].sum())
+        if coarse or _are_uneven(step, typical, late, nominal_rate):
+            rate, late, missing = _fit_uneven(stamps, index, typical, name)
+        else:
+            rate = float(counted[~late].sum() / elapsed[~late].sum())
+            missing = np.maximum(np.rint(elapsed[late] * rate) - counted[late], 1)
         if not late.any():
             return cls(rate, good.size)
-        missing = np.maximum(np.rint(elapsed[late] * rate) - counted[late], 1)
         longest = missing.max()
         while np.minimum(missing, longest).sum() > good.size and longest > 1:
             longest //= 2
@@ -52,3 +58,53 @@ class Timeline:
     def take(self, placed: np.ndarray) -> np.ndarray:
         """The inverse of `place`."""
         return placed[: self.size] if self.places is None else placed[self.places]
+
+
+def _are_uneven(step: np.ndarray, typical: float, late: np.ndarray, nominal_rate: float) -> bool:
+    """Whether the long steps come from how even samples were stamped, and not from lost ones."""
+    if (count := np.count_nonzero(late)) == 0:
+        return False
+    if np.count_nonzero(step < 0.6 * typical) > count / 4:  # jitter: a short step for each long one
+        return step.size > 4 * _FEWEST_TICKS
+    if count < _FEWEST_TICKS:
+        return False
+    mean = np.minimum(step, np.quantile(step[late], 0.75)).mean()
+    if abs(mean * nominal_rate - 1) < abs(typical * nominal_rate - 1) / 4:
+        return True
+    # No scan is as short as 50 samples, and no usable readout loses one sample in five.
+    return bool(count > step.size / (50 if mean > 2 * typical else 5))
+
+
+def _fit_uneven(
+    stamps: np.ndarray, index: np.ndarray, typical: float, name: str
+) -> tuple[float, np.ndarray, np.ndarray]:
+    """The mean rate, the steps that are real jumps, and the samples that each of them lacks.
+
+    A jump is well beyond the usual long step. Parallel lines are fitted between the jumps.
+    """
+    elapsed, counted = np.diff(stamps), np.diff(index)
+    single = elapsed[counted == 1]
+    if (ticks := single[single > typical]).size < _FEWEST_TICKS:
+        ticks = single[single >= typical] if typical else ticks
+    if ticks.size < _FEWEST_TICKS:
+        raise _error(name, "do not increase often enough to give a sample rate")
+    longest = 1.6 * np.quantile(ticks, 0.9 if ticks.size > 100 else 0.5)
+    if np.array_equal(stamps, stamps.astype(np.float32)):  # its resolution halves as time goes on
+        longest = max(longest, float(np.spacing(np.float32(np.abs(stamps).max()))))
+    rough = single[single <= longest].mean()
+    late = elapsed > longest + 1.01 * rough * (counted - 1)
+    run = np.r_[0, np.cumsum(late)]
+    stamps = stamps - stamps[0]
+    place, time = (np.bincount(run, x) / np.bincount(run) for x in (index, stamps))
+    spread = index - place[run]
+    rate = float(spread @ spread / (spread @ (stamps - time[run])))
+    missing = np.rint(np.diff(time) * rate - np.diff(place))
+    late[late] = missing > 0
+    return rate, late, missing[missing > 0]
+
+
+def _error(name: str, problem: str) -> ValueError:
+    return ValueError(
+        f"Observation {name!r}: the timestamps {problem}. "
+        "Repair them, or cut those samples with the shared flags."
+    )

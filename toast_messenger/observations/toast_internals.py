@@ -1,5 +1,6 @@
 """Every use of TOAST's private attributes. A test fails when TOAST changes one of them."""
 
+import copy
 import inspect
 from typing import Any
 
@@ -28,10 +29,10 @@ def has_our_bounds(pixels_wcs: Any) -> bool:
     return has_found_bounds(pixels_wcs) and given is not None and given is pixels_wcs.wcs
 
 
-def detach_copy(copy: Operator, operators: dict[str, Operator]) -> None:
+def detach_copy(twin: Operator, operators: dict[str, Operator]) -> None:
     """Give a shallow copy its own timer, and these operators, which setattr skips as equal."""
-    copy._op_timer = None
-    copy._trait_values.update(operators)
+    twin._op_timer = None
+    twin._trait_values.update(operators)
 
 
 def move_detdata(source: Any, target: Any, key: str) -> None:
@@ -52,6 +53,19 @@ def detector_weights(model: Any) -> dict[str, Any]:
     """The first call of `detector_weight` finds them all, and returns the last detector's."""
     model.detector_weight(model.detectors[0])
     return model._detweights
+
+
+def stored_weight(model: Any, det: str) -> Any:
+    """The weight that the model was given or has cached, or None. Nothing is computed."""
+    return (getattr(model, "_detweights", None) or {}).get(det)
+
+
+def derived_weight(model: Any, det: str) -> Any:
+    """The weight that TOAST would find from the spectra. The model is left as it is."""
+    twin = copy.copy(model)
+    twin._detweights = None
+    twin.detector_weight(det)
+    return twin.detector_weight(det)
 
 
 def is_pipeline(frame: Any) -> bool:

@@ -23,7 +23,8 @@ class EstimateNoise(FlagTraits):
 
     The result is a `toast.noise.Noise` with a mixing matrix, which is saved with the observation.
     For a signal that does not convert to K it is a `NoiseInUnits`, in the signal's units.
-    A detector that is not selected, is constant or has almost no good samples gets zero weight.
+    A detector that is not selected, is constant or has almost no good samples gets zero weight,
+    and the model's `cut_reasons` says why.
     Whatever sky the data holds counts as noise, unless this is the mapmaker's `noise_estimator`.
     """
 
@@ -35,6 +36,11 @@ class EstimateNoise(FlagTraits):
         "each detector's whole spectrum alone",
     )
     lines = Bool(True, help="Keep narrow lines, rather than smooth over them")
+    cut_bad_detectors = Bool(
+        True,
+        help="Give zero weight to the detectors that are blind, too quiet, stuck, repeated or "
+        "nearly all flagged",
+    )
     det_data = Unicode(defaults.det_data, help="Observation detdata key for the timestream data")
     view = Unicode(None, allow_none=True, help="Use only the samples in these intervals")
 
@@ -62,7 +68,9 @@ class EstimateNoise(FlagTraits):
     def _estimate(self, ob: Any, detectors: Sequence[str] | None) -> None:
         """It loads the observation itself, since only then are the signal's units known."""
         with loaded(ob) if needs_loading(ob, self._settings(ob)) else nullcontext():
-            estimator = Estimator(self._settings(ob), self.max_modes, self.lines)
+            estimator = Estimator(
+                self._settings(ob), self.max_modes, self.lines, self.cut_bad_detectors
+            )
             estimator.run(ob, lambda ob: ob.select_local_detectors(detectors, self.det_mask))
 
     def _settings(self, ob: Any) -> ReadSettings:

@@ -66,6 +66,11 @@ class MessengerMapMaker(TermTraits, SolveTraits, ChangeoverTraits, JobOperator):
     cut_glitches = Bool(
         True, help="Between noise rounds, cut the samples that stand out on one visit to a pixel"
     )
+    cut_bad_detectors = Bool(
+        True,
+        help="With learned noise, cut the detectors that are blind, too quiet, stuck, repeated or "
+        "nearly all flagged",
+    )
     always_solve = Bool(
         True, help="False skips the solve if the map is not written, kept, watched or cleaned with"
     )
@@ -171,7 +176,15 @@ class MessengerMapMaker(TermTraits, SolveTraits, ChangeoverTraits, JobOperator):
         may_search = self.composite is None and not self.mc_mode
         bright, glitches = (may_search and on for on in (self.find_bright, self.cut_glitches))
         source = estimator.det_data if self.mc_mode else None
-        return Learning(estimator.max_modes, estimator.lines, rounds, bright, glitches, source)
+        return Learning(
+            estimator.max_modes,
+            estimator.lines,
+            rounds,
+            bright,
+            glitches,
+            source,
+            self.cut_bad_detectors and estimator.cut_bad_detectors,
+        )
 
     def _signature(self) -> str:
         """Changes with any trait that the pointing or the weights depend on."""

@@ -46,7 +46,8 @@ def make_report(solution: Solution, settings: JobSettings, learned: Learned | No
         history={name: list(column) for name, column in zip(_HISTORY, columns, strict=True)},
         good_samples=ranks.total(system.comm, system.survey.n_good),
         off_map_samples=given.prepared.off_map,
-        cut_detectors=given.prepared.cut,
+        cut_detectors=list(given.prepared.cut),
+        cut_reasons=dict(given.prepared.cut),
         skipped_observations=given.skipped,
         unconstrained=["I mean"] if products.removes_mean else [],
         subpixel="nearest" if system.slopes is None else "slope",
@@ -84,7 +85,8 @@ def unsolved_report(given: TemplateSet, settings: JobSettings) -> Report:
         history={name: [] for name in _HISTORY},
         good_samples=ranks.total(system.comm, system.survey.n_good),
         off_map_samples=given.prepared.off_map,
-        cut_detectors=given.prepared.cut,
+        cut_detectors=list(given.prepared.cut),
+        cut_reasons=dict(given.prepared.cut),
         skipped_observations=given.skipped,
     )
     report.warnings = [*_wrong_pointing(given), *_left_out(report)]

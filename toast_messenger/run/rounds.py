@@ -71,7 +71,9 @@ class Rounds:
 
     def run(self) -> Learned:
         learning, learned, began = self._learning, self._learned, time.perf_counter()
-        estimator = Estimator(self._read_settings, learning.max_modes, learning.lines)
+        estimator = Estimator(
+            self._read_settings, learning.max_modes, learning.lines, learning.cut_bad_detectors
+        )
         whole, weights, grew = self._settings.splits.is_whole, None, False
         while True:
             self._visit(estimator.store)

@@ -80,6 +80,7 @@ class Learning:
     cut_glitches: bool = True
     det_data: str | None = None
     """For Monte Carlo: learn from this signal once, and map every other with the same weights."""
+    cut_bad_detectors: bool = True
 
 
 @dataclass(frozen=True)

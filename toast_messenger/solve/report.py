@@ -66,6 +66,8 @@ class Report:
     """The pixels that the noise rounds masked, as in `{name}_bright`."""
     glitch_samples: int = 0
     """The samples that the noise rounds cut as glitches, with their margins."""
+    cut_reasons: dict[str, str] = field(default_factory=dict)
+    """Why each of `cut_detectors` was cut."""
 
     @property
     def chi2_per_dof(self) -> float:
@@ -86,9 +88,19 @@ class Report:
         )
         kept = ", ".join(f"{share:.0%} at {arcmin:.3g}′" for share, arcmin in pairs)
         return (
-            f"{verdict} after {self.passes} passes of the {self.solver} solver: "
-            f"error {self.error:.2g} of the noise, chi2/dof {self.chi2_per_dof:.4g}"
-        ) + (kept and f". With {self.subpixel} pointing it should keep of a smooth sky {kept}")
+            (
+                f"{verdict} after {self.passes} passes of the {self.solver} solver: "
+                f"error {self.error:.2g} of the noise, chi2/dof {self.chi2_per_dof:.4g}"
+            )
+            + (kept and f". With {self.subpixel} pointing it should keep of a smooth sky {kept}")
+            + self._cuts()
+        )
+
+    def _cuts(self) -> str:
+        for name, why in self.cut_reasons.items():
+            more = len(self.cut_reasons) - 1
+            return f". {name} was cut because {why}" + (f", and {more} more" if more else "")
+        return ""
 
 
 def _finite(value: Any) -> Any:

@@ -8,12 +8,14 @@ from astropy import units as u
 from toast.noise import Noise
 
 from ... import ranks
+from ...noise.estimate.screening import FEW, screen
 from ...noise.estimate.shared_modes import Fit
 from ...noise.estimate.spectra import OFFSET_POWER, Estimate, estimate_noise
 from ..noise_in_units import NoiseInUnits
 from ..pointing.mask import PixelMask
 from ..pointing.source import PointingSource
 from ..settings import ReadSettings
+from .peers import kinds_and_directions
 from .residuals import Choose, Residual, visit_residuals
 
 FEWEST_SAMPLES = 32
@@ -36,10 +38,13 @@ class Estimator:
     settings: ReadSettings
     max_modes: int | None
     lines: bool
+    cut_bad_detectors: bool = True
     mask: PixelMask | None = None
     """Pixels whose residuals are no noise."""
     _latest: dict[int, tuple[dict[str, int], Fit]] = field(default_factory=dict, repr=False)
     """Each observation's fit, where the next starts, and each detector's good samples in it."""
+    _cut: dict[int, dict[str, str]] = field(default_factory=dict, repr=False)
+    """Why each observation's detectors were given no weight, in this round or an earlier one."""
 
     def run(self, ob: Any, choose: Choose) -> None:
         """From the data as it is. Collective over the observation's group."""
@@ -49,10 +54,13 @@ class Estimator:
         """Overwrites the residual. Collective over the observation's group."""
         units = u.K if self.settings.units.is_equivalent(u.K) else self.settings.units
         detectors, estimate, rate = list[str](), None, 1.0
+        reasons = self._cut.setdefault(id(ob), {})
         if residual is not None:
+            if self.cut_bad_detectors and residual.sky is None:
+                reasons |= _screen(ob, residual)
             if residual.sky is not None and residual.block is not None:
                 residual.sky.restore_noise(residual.block, residual.signal, residual.good)
-            detectors, signal, good = self._measurable(residual)
+            detectors, signal, good = self._measurable(residual, reasons)
             rate = residual.streams.timeline.rate
             if ranks.total(residual.group, len(detectors)):
                 if (scale := self.settings.units.to(units)) != 1.0:
@@ -62,7 +70,11 @@ class Estimator:
                 start = self._start(ob, counts, group)
                 estimate = estimate_noise(signal, good, self.max_modes, self.lines, group, start)
                 self._latest[id(ob)] = counts, estimate.fit
-        ob[self.settings.noise_model] = _noise_model(ob, detectors, estimate, rate, units)
+        model = _noise_model(ob, detectors, estimate, rate, units)
+        model.cut_reasons = {
+            det: why for part in ranks.everyone(ob.comm_row, reasons) for det, why in part.items()
+        }
+        ob[self.settings.noise_model] = model
 
     def forget(self) -> None:
         """Start the next fits afresh: one round would only fade a pattern that has vanished."""
@@ -74,8 +86,13 @@ class Estimator:
         same = fit is not None and list(known.items()) == list(counts.items())
         return fit if all(ranks.everyone(group, same)) else None
 
-    def _measurable(self, residual: Residual) -> tuple[list[str], np.ndarray, np.ndarray]:
-        """The detectors whose noise can be measured, their padded signal and good samples."""
+    def _measurable(
+        self, residual: Residual, reasons: dict[str, str]
+    ) -> tuple[list[str], np.ndarray, np.ndarray]:
+        """The detectors whose noise can be measured, their padded signal and good samples.
+
+        The others are added to `reasons`.
+        """
         signal, good, kept = residual.padded, residual.good, list[str]()
         masked = None
         if self.mask is not None and residual.block is not None:
@@ -83,11 +100,29 @@ class Estimator:
         for s, (det, row) in enumerate(zip(residual.detectors, residual.signal, strict=True)):
             if masked is not None and residual.block is not None:
                 good[s] &= ~masked[residual.block.pointing.pixel[s, 0]]
-            if (values := row[good[s]]).size >= FEWEST_SAMPLES and np.ptp(values):
+            if fault := _unmeasurable(row[good[s]]):
+                reasons[det] = fault
+            if det not in reasons:
                 if len(kept) < s:
                     signal[len(kept)], good[len(kept)] = signal[s], good[s]
                 kept.append(det)
         return kept, signal[: len(kept)], good[: len(kept)]
+
+
+def _unmeasurable(values: np.ndarray) -> str | None:
+    if values.size < FEWEST_SAMPLES:
+        return FEW
+    return None if np.ptp(values) else "it is constant"
+
+
+def _screen(ob: Any, residual: Residual) -> dict[str, str]:
+    """Collective over the observation's group. Dead detectors are nobody's peers."""
+    streams = zip(residual.detectors, residual.signal, residual.good, strict=True)
+    live = [(det, row, good) for det, row, good in streams if not _unmeasurable(row[good])]
+    names, signal, good = zip(*live, strict=True) if live else ((), (), ())
+    with ranks.together(residual.group):
+        kinds, directions = kinds_and_directions(ob, names)
+    return screen(names, kinds, directions, signal, good, residual.group)
 
 
 def is_learned(model: Any, det: str) -> bool:

@@ -13,6 +13,7 @@ from ... import ranks
 from ...noise.gaps.bridge import padded_length
 from ...noise.spectrum import Spectrum
 from ..settings import ReadSettings
+from ..timeline import Timeline
 from .models import NoiseReader
 
 
@@ -62,6 +63,10 @@ def spectra(data: Any, settings: ReadSettings) -> Iterator[tuple[Any, str, Spect
 def sample_rate(ob: Any, times: str) -> float:
     """A quick estimate from this rank's timestamps, or else the focalplane's rate."""
     if times in ob.shared and ob.n_local_samples > 1:
+        nominal = ob.telescope.focalplane.sample_rate
+        with suppress(ValueError):  # flagged stamps may hold anything
+            stamps, rate = ob.shared[times].data, 1.0 if nominal is None else nominal.to_value(u.Hz)
+            return Timeline.of(stamps, np.ones(stamps.size, bool), rate, ob.name).rate
         step = float(np.median(np.diff(ob.shared[times].data[:1025])))
         if step > 0:
             return 1.0 / step

@@ -14,6 +14,7 @@ from ...noise.fourier import FourierWeight
 from ...noise.spectrum import Spectrum
 from ...noise.weight import Weight
 from ..streams import Streams
+from ..toast_internals import derived_weight, stored_weight
 
 _TAU_SLACK = 1.05
 """MessengerTau takes the rate from the first timestamps alone, whose jitter may raise its τ."""
@@ -48,11 +49,24 @@ class NoiseReader:
         return cls(streams.name, streams.meta, key, rate, settings.units, floor)
 
     def is_cut(self, det: str) -> bool:
-        """TOAST marks a cut detector with a weight of zero."""
-        self.mixing(det)
+        return self.why_cut(det) is not None
+
+    def why_cut(self, det: str) -> str | None:
+        """A detector is cut if it has no noise at all, or was given a weight of zero.
+
+        `detector_weight` cannot tell: its first answer is the last detector's, and it adds signed
+        mixing weights, which may cancel.
+        """
+        mixed = self.mixing(det)
+        if not any(self.model.psd(key).value.any() for key in mixed):
+            learned = getattr(self.model, "cut_reasons", {})
+            return learned.get(det, "its spectrum in the noise model is zero")
+        if (weight := stored_weight(self.model, det)) is None or weight != 0:
+            return None
         with np.errstate(all="ignore"), suppress(KeyError):
-            return bool(self.model.detector_weight(det) == 0)
-        return False
+            if min(mixed.values()) < 0 and derived_weight(self.model, det) == 0:
+                return None
+        return "its weight in the noise model is zero"
 
     def spectrum(self, det: str, without: Container[str] = ()) -> Spectrum:
         """Σ w² PSD over the streams that are mixed into the detector, but for some."""

@@ -28,8 +28,8 @@ class Tally:
     touched: np.ndarray
     """The submaps that any valid pointing reaches, flagged or not, as TOAST would count them."""
     off_map: int = 0
-    cut: list[str] = field(default_factory=list)
-    """`observation/detector` for each that the noise model gives no weight."""
+    cut: dict[str, str] = field(default_factory=dict)
+    """Why the noise model gives no weight to each such `observation/detector`."""
     gains: dict[str, float] = field(default_factory=dict)
     """The factor found for each `observation/detector`; NaN if the noise could not tell."""
     response: Response = field(default_factory=Response.zero)
@@ -129,8 +129,8 @@ def _uncut(streams: Streams, tally: Tally) -> list[str]:
     if not streams.detectors or not streams.shared_good.any():
         return []
     noise = NoiseReader.of(streams)
-    cut = {det for det in streams.detectors if noise.is_cut(det)}
-    tally.cut += [f"{streams.name}/{det}" for det in sorted(cut)]
+    cut = {det: why for det in streams.detectors if (why := noise.why_cut(det))}
+    tally.cut |= {f"{streams.name}/{det}": why for det, why in cut.items()}
     return [det for det in streams.detectors if det not in cut]
 
 

@@ -178,7 +178,9 @@ class SurveyBuilder:
             remedy = "Use more nodes, or larger pixels."
             require_memory(needed, f"Maps of {held} pixels", remedy, self._on_node)
         system = System(survey, Exchange(comm, pixels, owners), source.prior(survey))
-        cut = sorted(name for names in ranks.everyone(comm, self._tally.cut) for name in names)
+        cut = dict(
+            sorted(cut for part in ranks.everyone(comm, self._tally.cut) for cut in part.items())
+        )
         off_map = ranks.total(comm, self._tally.off_map)
         filtered = any(ranks.everyone(comm, self._filtered))
         learned = any(ranks.everyone(comm, self._learned))

@@ -22,7 +22,7 @@ class PreparedSurvey:
     system: System
     distribution: Any
     off_map: int
-    cut: list[str]
+    cut: dict[str, str]
     filtered: bool
     """Whether a filter took much of the noise away, so that χ² falls short by design."""
     calls: list[tuple[int, bool]]

@@ -1,0 +1,140 @@
+"""Detectors that real arrays have are cut and named, and healthy ones are not."""
+
+import astropy.units as u
+import numpy as np
+import pytest
+import toast
+from scipy.signal import butter, sosfiltfilt
+from toast.noise import Noise
+
+import toast_messenger as tm
+from tests import mpi, telescopes
+from toast_messenger.noise.estimate import screening
+from toast_messenger.observations.noise.models import NoiseReader
+
+SMALL = {"rings": 1, "width": 0.8, "throw": 2.0, "seconds": 150, "rate": 16.0, "step": 0.1}
+BAD, SOURCE = "D002", "D009"
+
+
+def white(x, level=1.0):
+    return level * 1.2e-3 * np.random.default_rng(5).normal(size=x.size)
+
+
+def during(x, values):
+    return np.where(abs(np.arange(x.size) / x.size - 0.4) < 0.1, values, x)
+
+
+FAULTS = {
+    "no atmosphere": (lambda x, _: white(x), screening.BLIND),
+    "a tenth of the noise": (lambda x, _: white(x, 0.1), screening.QUIET),
+    "a tenth of the gain": (lambda x, _: 0.1 * x, screening.QUIET),
+    "low-passed": (lambda x, _: sosfiltfilt(butter(4, 0.4, output="sos"), x), screening.QUIET),
+    "stuck": (lambda x, _: during(x, x[int(0.3 * x.size)]), screening.STRETCH),
+    "dead for a stretch": (lambda x, _: during(x, white(x)), screening.STRETCH),
+    "copy": (lambda _, y: y, f"it repeats {SOURCE}"),
+    "scaled copy": (lambda _, y: 3.0 - 0.7 * y, f"it repeats {SOURCE}"),
+    "near copy": (lambda _, y: y + white(y, 0.1), f"it repeats {SOURCE}"),
+}
+
+
+def streams(ob):
+    """With the flagged glitches bridged, so that no fault spreads them to good samples."""
+    at = np.arange(ob.n_local_samples)
+    rows = {d: (ob.detdata["signal"][d], ob.detdata["flags"][d] == 0) for d in ob.local_detectors}
+    return {det: np.interp(at, at[good], x[good]) for det, (x, good) in rows.items()}
+
+
+def spoil(ob, fault, clean):
+    if BAD in ob.local_detectors:
+        ob.detdata["signal"][BAD] = FAULTS[fault][0](clean[BAD], clean[SOURCE])
+
+
+def reasons(data, **traits):
+    tm.EstimateNoise(max_modes=0, **traits).apply(data)
+    return data.obs[0]["estimated_noise"].cut_reasons
+
+
+def one_scan(**options):
+    return telescopes.observe(**SMALL | {"angles": (20.0,)} | options)
+
+
+@pytest.mark.parametrize("options", [{}, {"seed": 1, "seconds": 400, "rate": 25.0}])
+def test_each_fault_is_named(options):
+    data = one_scan(**options).data
+    clean, found = streams(data.obs[0]), {}
+    assert reasons(data) == {}
+    for fault in FAULTS:
+        spoil(data.obs[0], fault, clean)
+        found[fault] = reasons(data)
+    assert found == {fault: {BAD: why} for fault, (_, why) in FAULTS.items()}
+    assert reasons(data, cut_bad_detectors=False) == {}
+
+
+@pytest.mark.parametrize("atmosphere", [0.0, 0.003, 3.0])
+def test_unequal_detectors_and_two_bands_lose_nothing(atmosphere):
+    data = one_scan(atmosphere=atmosphere, gain_error=0.1, knee=0.5, alpha=2.0).data
+    signal = data.obs[0].detdata["signal"]
+    signal["D004"] += white(signal["D004"], 10.0)
+    assert reasons(data) == {}
+    signal.data[::2] *= 6.0
+    assert reasons(data) == {}
+
+
+def test_demodulated_streams_lose_nothing():
+    sim = one_scan(mode="IQU", hwp=True, rate=50.0)
+    for det, clean in streams(sim.data.obs[0]).items():
+        sim.data.obs[0].detdata["signal"][det] = clean
+    demodulate = toast.ops.Demodulate(stokes_weights=sim.weights, noise_model=None)
+    assert reasons(demodulate.apply(sim.data)) == {}
+
+
+def test_the_map_is_that_with_the_detectors_cut_by_hand():
+    sim, few = telescopes.observe(**SMALL), "D005"
+    for ob, fault in zip(sim.data.obs, ["no atmosphere", "copy"], strict=True):
+        spoil(ob, fault, streams(ob))
+        ob.detdata["flags"][few][:500] = ob.detdata["flags"][few][577:] = 1
+    traits = {"estimate_noise": True, "noise_rounds": 2, "tolerance": 0.3, "subpixel": "nearest"}
+    found, report = sim.map(**traits), sim.data["ml_report"]
+    assert report.converged and report.cut_detectors == list(report.cut_reasons)
+    assert report.cut_reasons == {
+        f"scan0/{BAD}": screening.BLIND,
+        f"scan0/{few}": screening.FEW,
+        f"scan1/{BAD}": f"it repeats {SOURCE}",
+        f"scan1/{few}": screening.FEW,
+    }
+    for ob in sim.data.obs:
+        ob.update_local_detector_flags({BAD: 1, few: 1})
+    np.testing.assert_allclose(found, sim.map(**traits), atol=1e-9)
+
+
+def spread(world, _):
+    data, found = one_scan(comm=toast.Comm(world=world)).data, {}
+    first, second = world.allgather(streams(data.obs[0]))
+    assert BAD in first and SOURCE in second
+    clean = first | second
+    for fault in FAULTS:
+        spoil(data.obs[0], fault, clean)
+        found[fault] = reasons(data)
+    return found
+
+
+def test_detectors_on_two_ranks_are_compared(tmp_path):
+    expected = {fault: {BAD: why} for fault, (_, why) in FAULTS.items()}
+    assert mpi.run(2, spread, tmp_path) == [expected] * 2
+
+
+def test_a_given_model_cuts_by_its_spectra_and_explicit_weights():
+    freq, psd = np.linspace(0, 5, 50) * u.Hz, np.ones(50) * u.K**2 * u.s
+    psds = {"a": psd, "b": psd, "dead": 0 * psd}
+    mixing = {"a": {"a": 1.0}, "b": {"a": 1.0, "b": -1.0}, "z": {"dead": 1.0}}
+
+    def cut(model):
+        reader = NoiseReader("ob", {"noise": model}, "noise", 10.0, u.K)
+        return [det for det in mixing if reader.is_cut(det)]
+
+    given = (list(mixing), dict.fromkeys(psds, freq), psds, mixing)
+    assert cut(model := Noise(*given)) == ["z"]
+    assert model.detector_weight("a") == model.detector_weight("b") == 0  # the last's; cancelled
+    assert cut(model) == ["z"]
+    weights = {"a": 0 / u.K**2, "b": 1 / u.K**2, "z": 1 / u.K**2}
+    assert cut(Noise(*given, detweights=weights)) == ["a", "z"]
