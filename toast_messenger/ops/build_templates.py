@@ -18,14 +18,18 @@ from .traits.terms import TermTraits, term_extensions
 
 @trait_docs
 class BuildTemplates(TermTraits, JobOperator):
-    """Reduce the timestreams to the map-sized templates m_d(λ), reading each once.
+    """Reduce the timestreams to map-sized data templates, reading each once.
+
+    These are the right-hand sides of the mapmaking equation, not `toast.templates`.
 
     The result is left in `data["{name}_templates"]` for `SolveTemplates`. It holds the pointing
     and the noise weights too, so the signal and flags may be deleted afterwards; with
     `pointing_cache="recompute"` the shared data must stay.
     """
 
-    cooling = Schedule("none", help="The schedule whose λ to build; λ = 1 is always built")
+    cooling = Schedule(
+        "none", help="The cooling schedule to build templates for; λ = 1 is always built"
+    )
     template_file = Unicode(None, allow_none=True, help="An HDF5 file to write the templates to")
 
     def _new_job(self) -> Job:

@@ -32,10 +32,10 @@ class EstimateNoise(FlagTraits):
     max_modes = Count(
         None,
         allow_none=True,
-        help="The most shared modes to fit. None takes those that are worth their time; 0 gives "
-        "each detector's whole spectrum alone",
+        help="The most modes of shared noise to fit. None takes all that the data shows, up to 64. "
+        "Fewer are faster and give a noisier map; 0 treats the detectors as independent",
     )
-    lines = Bool(True, help="Keep narrow lines, rather than smooth over them")
+    lines = Bool(True, help="Keep narrow spectral lines, rather than smooth over them")
     cut_bad_detectors = Bool(
         True,
         help="Give zero weight to the detectors that are blind, too quiet, stuck, repeated or "

@@ -27,7 +27,7 @@ from .traits.terms import TermTraits, pickup_templates, term_extensions
 class MessengerMapMaker(TermTraits, SolveTraits, ChangeoverTraits, JobOperator):
     """Make the map m = (PᵀN⁻¹P)⁻¹PᵀN⁻¹d by the messenger-field method.
 
-    It finds τ, builds the templates m_d(λ) in one trip through the data, and solves from them.
+    It reads the timestreams, reduces them to map-sized sums, and solves for the map from those.
     `{name}_map`, `_binmap`, `_hits`, `_cov`, `_rcond` and `_report` are left in the data and
     written to `output_dir`. `_cov` is the white-noise part of the covariance only.
     """
@@ -36,14 +36,23 @@ class MessengerMapMaker(TermTraits, SolveTraits, ChangeoverTraits, JobOperator):
         [], help="More detdata keys to map with the same weights, as `{name}_{key}`"
     )
     diagnostics = List([], help="Diagnostic operators that watch the solve")
-    mc_mode = Bool(False, help="Keep the pointing, weights and preconditioner for the next apply")
-    observation_splits = Dict({}, help="A map `{name}_{label}` for each label: observation regex")
-    detector_splits = Dict({}, help="A map `{name}_{label}` for each label: detector regex")
-    interval_splits = Dict({}, help="A map `{name}_{label}` for each label: name of intervals")
+    mc_mode = Bool(
+        False,
+        help="For Monte Carlo: keep the pointing, weights and preconditioner for the next apply",
+    )
+    observation_splits = Dict(
+        {}, help="Make a map `{name}_{label}` for each entry {label: regex of observation names}"
+    )
+    detector_splits = Dict(
+        {}, help="Make a map `{name}_{label}` for each entry {label: regex of detector names}"
+    )
+    interval_splits = Dict(
+        {}, help="Make a map `{name}_{label}` for each entry {label: name of intervals}"
+    )
     focalplane_key = Unicode(
         None,
         allow_none=True,
-        help="A map `{name}_{value}` for each value of this focalplane column",
+        help="Make a map `{name}_{value}` for each value of this focalplane column",
     )
     estimate_noise = Bool(
         False, help="Learn the noise from the data, as noise_estimator=EstimateNoise() does"
@@ -57,14 +66,16 @@ class MessengerMapMaker(TermTraits, SolveTraits, ChangeoverTraits, JobOperator):
     noise_rounds = Count(
         None,
         allow_none=True,
-        help="How often noise_estimator is run: first on d, then on d − Pm for the latest map. "
-        "By default it goes on until the map settles",
+        help="How many times the noise is estimated: first from the data, then from the data less "
+        "the latest map. By default it goes on until the noise model settles",
     )
     find_bright = Bool(
-        True, help="Between noise rounds, mask the pixels whose residuals keep standing out"
+        True,
+        help="With learned noise, mask bright sources: pixels whose residuals stand out repeatedly",
     )
     cut_glitches = Bool(
-        True, help="Between noise rounds, cut the samples that stand out on one visit to a pixel"
+        True,
+        help="With learned noise, cut glitches: samples that stand out on one visit to a pixel",
     )
     cut_bad_detectors = Bool(
         True,
@@ -72,7 +83,9 @@ class MessengerMapMaker(TermTraits, SolveTraits, ChangeoverTraits, JobOperator):
         "nearly all flagged",
     )
     always_solve = Bool(
-        True, help="False skips the solve if the map is not written, kept, watched or cleaned with"
+        True,
+        help="False skips the solve unless something needs the map: a file, keep_final_products, "
+        "a callback, a diagnostic, or a cleaned or gap-filled timestream",
     )
 
     _kept: tuple[str, Surveys] = ("", {})

@@ -16,9 +16,10 @@ from .mapmaker import MessengerMapMaker
 class ScriptMapMaker(MessengerMapMaker):
     """What `toast_messenger_run` and `replace_toast_mapmaker` put in place of TOAST's `MapMaker`.
 
-    It is a `MessengerMapMaker` with three of TOAST's habits. It solves only if the map is asked
-    for. With no good sample it logs a warning and makes nothing, so that a loop over detectors or
-    observations goes on. Its warnings stay warnings in a script that turns them into errors.
+    It is a `MessengerMapMaker` that behaves as scripts expect in three ways. It solves only if the
+    map is asked for. With no good sample it logs a warning and makes nothing, so that a loop over
+    detectors or observations goes on. Its warnings stay warnings in a script that turns them into
+    errors.
     """
 
     always_solve = Bool(False, help=MessengerMapMaker.always_solve.help)

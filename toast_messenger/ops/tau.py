@@ -26,7 +26,9 @@ class MessengerTau(StrictOperator):
 
     tau_key = Unicode("messenger_tau", help="Observation key for the result")
     tau = Choice(
-        "detector", "global", help="'detector' for each stream's own τ, or 'global' for their least"
+        "detector",
+        "global",
+        help="'detector' for each timestream's own τ, or 'global' for the least of them",
     )
     floor_spectrum = Bool(True, help="False gives the spectrum's minimum, however low that is")
     noise_model = Unicode(defaults.noise_model, help="Observation key of the noise model")

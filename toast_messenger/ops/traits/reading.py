@@ -52,23 +52,27 @@ class ReadTraits(FlagTraits):
         "auto",
         "slope",
         "nearest",
-        help="The sky within a pixel: 'nearest' for constant, 'slope' for a plane. 'auto' is "
-        "nearest with a given noise model (slope for demodulated data), and slope with one that "
-        "EstimateNoise learned unless the data were scanned from these very pixels",
+        help="How the sky is modelled within a pixel: 'nearest' as constant, 'slope' as a plane. "
+        "With a given noise model 'auto' means 'nearest', or 'slope' for demodulated data. With a "
+        "learned one it means 'slope', unless the data were simulated from a map with these pixels",
     )
     gains = Choice(
         "none",
         "common_mode",
-        help="'common_mode' calibrates the detectors against each other on their shared noise",
+        help="'common_mode' fits the detectors' relative gains to the noise that they share, such "
+        "as the atmosphere; 'none' takes the data as calibrated",
     )
     mask = Unicode(
         None,
         allow_none=True,
-        help="Data key of a map that is not zero in pixels whose samples are not to steer the "
-        "correlated noise. Those pixels are still mapped",
+        help="Data key of a map that is not zero at bright sources. Samples there are left out of "
+        "the solve, so that they cause no stripes, and are binned into the map afterwards",
     )
     tau = Choice(
-        "detector", "global", help="'detector' for each stream's own τ, or 'global' for their least"
+        "detector",
+        "global",
+        help="τ is the white-noise variance of a sample: 'detector' takes each timestream's own, "
+        "and 'global' the least of them all",
     )
     tau_key = Unicode(
         None, allow_none=True, help="Observation key of τ for each detector, as MessengerTau writes"
@@ -104,7 +108,8 @@ class SignalTraits(ReadTraits):
     cooling_start = Float(
         None,
         allow_none=True,
-        help="The highest λ of a schedule such as '8x5'; by default the data's largest N/τ",
+        help="The first λ of a cooling schedule such as '8x5'; by default the largest ratio of "
+        "the noise spectrum to its white level",
     )
 
 

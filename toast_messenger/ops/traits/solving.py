@@ -22,7 +22,9 @@ class SolveTraits(StrictOperator):
         "iteration) or 'pcg' (block-diagonal conjugate gradients from zero, never cooled)",
     )
     cooling = Schedule(
-        "auto", help="'auto', 'none', levels × iterations such as '8x5', or a λ for each iteration"
+        "auto",
+        help="The schedule of the factor λ on the white noise, which falls to 1: 'auto', 'none', "
+        "levels × iterations such as '8x5', or a list with a λ for each iteration",
     )
     preconditioner = Choice(
         "auto",
@@ -37,9 +39,9 @@ class SolveTraits(StrictOperator):
     tolerance = Amount(0.01, help="The error to leave, as a fraction of the map's own noise")
     iter_max = Count(
         ITER_MAX,
-        help="Maximum number of iterations, cooling included. While it is at its default, a "
-        "cooling schedule comes on top, and pickup, exact gaps or shared "
-        "noise get five times as many",
+        help="Maximum number of iterations. At the default the limit adapts: it is 500 with "
+        "pickup, exact gaps or shared noise, and any cooling schedule comes on top. Any other "
+        "value is a firm limit, cooling included",
     )
     solve_rcond_threshold = Amount(
         1.0e-8, help="Accepted as in TOAST, and unused: every direction of a pixel is solved for"
@@ -52,7 +54,9 @@ class SolveTraits(StrictOperator):
         None, allow_none=True, help="Called with each iterate on every rank; returning True stops"
     )
     checkpoint_interval = Count(
-        0, help="Save the solver every so many iterations, and resume from there; 0 for never"
+        0,
+        help="Save the solver's state every so many iterations, so that the same job run again "
+        "resumes from it; 0 for never",
     )
 
     output_dir = Unicode(".", allow_none=True, help="Folder for the products; None writes nothing")
@@ -62,7 +66,9 @@ class SolveTraits(StrictOperator):
     write_cov = Bool(True, help="Write the white-noise covariance")
     write_rcond = Bool(True, help="Write the inverse condition numbers")
     write_invcov = Bool(False, help="Make and write the inverse white-noise covariance")
-    write_noiseweighted_map = Bool(False, help="Make and write the map times that inverse")
+    write_noiseweighted_map = Bool(
+        False, help="Make and write the map times its inverse white-noise covariance"
+    )
     write_report = Bool(True, help="Write the report as JSON")
     write_hdf5 = Bool(False, help="Write HDF5 rather than FITS")
     write_hdf5_serial = Bool(False, help="Write HDF5 from one rank even if h5py is parallel")

@@ -40,15 +40,15 @@ class TermTraits(SignalTraits):
         Operator,
         allow_none=True,
         help="A toast.ops.TemplateMatrix. Its Periodic templates are solved with the map, and its "
-        "Offset templates are passed over, since the noise model does their job",
+        "Offset templates are ignored, since the noise model does their job",
     )
     azimuth_order = Count(
         None,
         allow_none=True,
-        help="Solve for pickup that is a polynomial of this order in azimuth, for each stream",
+        help="Solve for pickup that is a polynomial of this order in azimuth, in each timestream",
     )
     hwp_harmonics = Count(
-        0, help="Solve for this many harmonics of the half-wave plate's angle, for each stream"
+        0, help="Solve for this many harmonics of the half-wave plate's angle, in each timestream"
     )
     pickup_threshold = Amount(
         1.0e-5,
