@@ -58,7 +58,7 @@ def one_scan(**options):
     return telescopes.observe(**SMALL | {"angles": (20.0,)} | options)
 
 
-@pytest.mark.parametrize("options", [{}, {"seed": 1, "seconds": 400, "rate": 25.0}])
+@pytest.mark.parametrize("options", [{}, {"seed": 1, "width": 8.0, "throw": 10.0, "seconds": 300}])
 def test_each_fault_is_named(options):
     data = one_scan(**options).data
     clean, found = streams(data.obs[0]), {}
@@ -78,6 +78,13 @@ def test_unequal_detectors_and_two_bands_lose_nothing(atmosphere):
     assert reasons(data) == {}
     signal.data[::2] *= 6.0
     assert reasons(data) == {}
+
+
+@pytest.mark.filterwarnings("ignore:invalid value encountered in cast")
+@pytest.mark.parametrize(("atmosphere", "width"), [(0.0, 0.8), (0.0, 4.0), (0.1, 4.0)])
+def test_those_that_miss_a_bright_source_are_not_cut(atmosphere, width):
+    sim = one_scan(atmosphere=atmosphere, width=width).add(telescopes.blob(1.0, 1.0, 1.0, 1.0))
+    assert reasons(sim.data) == {}
 
 
 def test_demodulated_streams_lose_nothing():

@@ -7,6 +7,7 @@ nothing would outweigh the others. A loud one gets little weight, and is left al
 from collections.abc import Hashable, Iterator, Sequence
 
 import numpy as np
+from scipy.spatial import KDTree
 
 from ... import ranks
 from ..spectrum import Spectrum
@@ -61,58 +62,79 @@ def _judge(rows: list[tuple[str, Hashable, np.ndarray, Sketch]]) -> dict[str, st
     fullest = max((sketch.n_good for *_, sketch in rows), default=0)
     reasons = {name: FEW for name, *_, sketch in rows if sketch.n_good < _FEWEST * fullest}
     for kind in {row[1] for row in rows}:
-        peers = {name: s for name, k, _, s in rows if k == kind and name not in reasons}
-        for reason, odd in _odd_ones(list(peers.values())) if len(peers) >= _PEERS else []:
-            reasons = {name: reason for name, cut in zip(peers, odd, strict=True) if cut} | reasons
+        peers = [row for row in rows if row[1] == kind and row[0] not in reasons]
+        if len(peers) < _PEERS:
+            continue
+        names, _, directions, sketches = zip(*peers, strict=True)
+        for reason, odd in _odd_ones(sketches, np.array(directions)):
+            reasons = {name: reason for name, cut in zip(names, odd, strict=True) if cut} | reasons
     kept = [row for row in rows if row[0] not in reasons]
     for copy, original in repeats([row[3] for row in kept], np.array([row[2] for row in kept])):
         reasons[kept[copy][0]] = f"it repeats {kept[original][0]}"
     return reasons
 
 
-def _odd_ones(peers: list[Sketch]) -> Iterator[tuple[str, np.ndarray]]:
-    yield QUIET, _below_white(peers[0].freq, np.array([peer.power for peer in peers]))
+def _odd_ones(peers: Sequence[Sketch], directions: np.ndarray) -> Iterator[tuple[str, np.ndarray]]:
+    yield QUIET, _below_white(peers)
     yield STRETCH, _drops_out(np.array([peer.activity for peer in peers]))
     means = np.array([peer.means for peer in peers])
+    _, close = KDTree(directions).query(directions, 2)
+    nearest = np.where(close[:, 0] == np.arange(len(peers)), close[:, 1], close[:, 0])
     while means.shape[1] > _FEWEST_STEPS:  # the atmosphere may stand out only on longer scales
         steps = np.diff(means)
-        correlation, power = _with_common_mode(steps)
-        if np.mean(sharing := correlation > _SHARED) > 0.5:
-            # One that is as loud as the others gets no undue weight, whatever it sees.
-            quiet = power < np.median(power[sharing]) / _QUIET**0.5
-            yield BLIND, quiet & (correlation < _UNSHARED)
-            yield STRETCH, _drops_out(_pooled(steps**2, _WINDOW))
+        with_all, with_nearest, power = _correlations(steps, nearest)
+        # Across a wide field only neighbours see the same air. That is weaker evidence.
+        for correlation, margin in (
+            (with_all, _QUIET**0.5),
+            (np.fmax(with_all, with_nearest), _QUIET),
+        ):
+            if np.mean(sharing := correlation > _SHARED) > 0.5:
+                # One that is as loud as the others gets no undue weight, whatever it sees.
+                quiet = power < np.median(power[sharing]) / margin
+                # The air is always there. A bright source, which some may miss, is not.
+                activity = _pooled(steps**2, _WINDOW)
+                quiet &= power < _quantile(_quantile(activity[sharing].T, 0.5)[None], 0.1) / 2
+                yield BLIND, quiet & (correlation < _UNSHARED)
+                yield STRETCH, _drops_out(activity)
+                break
         means = _pooled(means, 4)
 
 
-def _below_white(freq: np.ndarray, power: np.ndarray) -> np.ndarray:
+def _below_white(peers: Sequence[Sketch]) -> np.ndarray:
     """In any band that the peers pass. Their 1/f noise is no measure: knees differ widely."""
-    usual = np.quantile(power, 0.25, axis=0, method="higher")
-    if freq.size < 2 or not usual.all():
-        return np.zeros(len(power), bool)
-    white = Spectrum(freq, usual).white
-    passed = usual > 0.5 * white
-    return (power < np.minimum(usual, white) / _QUIET)[:, passed].any(axis=1)
+    power, levels = np.array([p.power for p in peers]), np.array([p.level for p in peers])
+    usual, level = (np.quantile(x, 0.25, axis=0, method="higher") for x in (power, levels))
+    quiet = levels < level / _QUIET
+    if usual.size < 2 or not usual.all():
+        return quiet
+    # The spectrum of a bright source looks like a filter's passband, but leaves `level` alone.
+    white = min(Spectrum(peers[0].freq, usual).white, 1.5 * level)
+    return quiet | (power < np.minimum(usual, white) / _QUIET)[:, usual > 0.5 * white].any(axis=1)
 
 
 def _drops_out(activity: np.ndarray) -> np.ndarray:
     """Whether power[streams, times] falls far below both the stream's own and the peers'."""
     usual = _quantile(activity.T, 0.25)
     # A bright source that most of the others cross is no fault of the rest.
-    usual = np.minimum(usual, _quantile(usual[None], 0.5))
+    usual = np.minimum(usual, _quantile(usual[None], 0.1))
     low = (activity < usual / _QUIET) & (activity < _quantile(activity, 0.9)[:, None] / _QUIET)
     return low.sum(axis=1) > _LONG * np.isfinite(activity).sum(axis=1)
 
 
-def _with_common_mode(steps: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """Each stream's |correlation| with the sum of the others, and its power, without outliers."""
-    size = _quantile(np.abs(steps), 0.75)
-    known = np.isfinite(steps)
+def _correlations(steps: np.ndarray, nearest: np.ndarray) -> tuple[np.ndarray, ...]:
+    """Each stream's |correlation| with the sum of the others and with its nearest; and its power.
+
+    Outliers count for little in all three.
+    """
+    size, known = _quantile(np.abs(steps), 0.75), np.isfinite(steps)
     own = np.nan_to_num(steps / np.where(size > 0, size, np.inf)[:, None]).clip(-3.0, 3.0)
-    others = (own.sum(axis=0) - own) * known
-    norm = np.sqrt(np.sum(own**2, axis=1) * np.sum(others**2, axis=1))
-    correlation = np.abs(np.sum(own * others, axis=1)) / np.maximum(norm, 1e-30)
-    return np.where(known.sum(axis=1) >= _FEWEST_STEPS // 2, correlation, np.nan), size**2
+
+    def correlation(other: np.ndarray) -> np.ndarray:
+        norm = np.sqrt(np.sum(own**2, axis=1) * np.sum(other**2 * known, axis=1))
+        found = np.abs(np.sum(own * other, axis=1)) / np.maximum(norm, 1e-30)
+        return np.where(known.sum(axis=1) >= _FEWEST_STEPS // 2, found, np.nan)
+
+    return correlation(own.sum(axis=0) - own), correlation(own[nearest]), size**2
 
 
 def _pooled(values: np.ndarray, size: int) -> np.ndarray:

@@ -29,6 +29,12 @@ class Sketch:
     detail: np.ndarray
     """Fourth differences at fixed places. They hold the white noise, and little that is red."""
 
+    @property
+    def level(self) -> float:
+        """The variance of white noise with this median `detail`, which is 0.6745 √70 σ."""
+        sizes = np.abs(self.detail[np.abs(self.detail) > 0])
+        return float(np.median(sizes) / 0.6745) ** 2 / 70 if sizes.size else 0.0
+
     @classmethod
     def of(cls, signal: np.ndarray, good: np.ndarray) -> "Sketch":
         """It costs one FFT, and a few passes."""
