@@ -30,6 +30,8 @@ _LONG = 0.01
 _SHARED, _UNSHARED = 0.6, 0.4
 """Correlations with the common mode. Chance gives ±0.18 over the fewest steps that are used."""
 _FEWEST_STEPS, _WINDOW = 32, 12
+_FEWEST_WINDOWS = 16
+"""With fewer, every one of them may hold a bright source."""
 
 
 def screen(
@@ -95,7 +97,8 @@ def _odd_ones(peers: Sequence[Sketch], directions: np.ndarray) -> Iterator[tuple
                 activity = _pooled(steps**2, _WINDOW)
                 quiet &= power < _quantile(_quantile(activity[sharing].T, 0.5)[None], 0.1) / 2
                 yield BLIND, quiet & (correlation < _UNSHARED)
-                yield STRETCH, _drops_out(activity)
+                if activity.shape[1] >= _FEWEST_WINDOWS:
+                    yield STRETCH, _drops_out(activity)
                 break
         means = _pooled(means, 4)
 
