@@ -27,9 +27,7 @@ def has_slow_stripes(system: System) -> bool:
     with ranks.together(system.comm):
         for block in system.survey.blocks if system.shape[1] != 2 else []:
             if isinstance(block.weight, CorrelatedWeight):
-                n_beam = ranks.total(
-                    block.weight.comm, len(np.unique(_beams(block)[: len(block.detectors)]))
-                )
+                _, n_beam = _beams(block)
                 n_mode = max(
                     (cluster.noise.n_modes for cluster in block.weight.clusters), default=0
                 )
@@ -38,32 +36,41 @@ def has_slow_stripes(system: System) -> bool:
 
 
 def as_one_beam_sees(block: Block) -> Block:
-    """The block with 1 / uᵀN⁻¹u as its private noise, for u on the detectors of each beam."""
+    """The block with 1 / uᵀN⁻¹u as its private noise, for u on the detectors of each beam.
+
+    Collective over the ranks that share the block's noise, since they may share a beam too.
+    """
     weight = block.weight
-    if not isinstance(weight, CorrelatedWeight) or not block.detectors:
+    if not isinstance(weight, CorrelatedWeight):
         return block
-    other, beams, n_mode = copy.copy(weight), _beams(block), weight.spectrum.shape[1]
+    (beams, n_beam), n_mode = _beams(block), weight.spectrum.shape[1]
+    other = copy.copy(weight)
     other.spectrum = weight.spectrum.copy()
     modes = np.unique(np.geomspace(1, n_mode, _FREQUENCIES).astype(int) - 1)
     response = block.pointing.intensity_response()
     for cluster in (cluster for cluster in weight.clusters if cluster.noise.n_modes):
         rows, columns = cluster.rows, np.searchsorted(cluster.edges, modes, "right") - 1
         pull = response[rows, None] / cluster.noise.private[:, columns]
+        sums = np.zeros((n_beam, modes.size, 1 + cluster.noise.n_modes))
+        patterns = np.column_stack([response[rows], cluster.noise.coupling])
+        np.add.at(sums, beams[rows], pull[:, :, None] * patterns[:, None, :])
+        sums, factor = ranks.reduced(cluster.comm, sums), cluster.inverse(1.0).factor[columns]
         for beam in np.unique(beams[rows][response[rows] != 0.0]):
-            own = np.flatnonzero(beams[rows] == beam)
-            seen = pull[own].T @ cluster.noise.coupling[own]
-            taken = np.einsum("fmn,fn->fm", cluster.inverse(1.0).factor[columns], seen)
-            left = 1.0 - np.sum(taken**2, axis=1) / (response[rows[own]] @ pull[own])
+            taken = np.einsum("fmn,fn->fm", factor, sums[beam, :, 1:])
+            left = 1.0 - np.sum(taken**2, axis=1) / sums[beam, :, 0]
             redder = np.interp(np.arange(n_mode), modes, -np.log(left.clip(1e-12)))
-            other.spectrum[rows[own]] *= np.exp(redder, dtype=np.float32)
+            other.spectrum[rows[beams[rows] == beam]] *= np.exp(redder, dtype=np.float32)
     np.minimum(other.spectrum, _REDDEST, out=other.spectrum)
     return replace(block, weight=other)
 
 
-def _beams(block: Block) -> np.ndarray:
-    """A number for each stream, shared with the one before if they mostly see the same pixels."""
-    pixel = block.pointing.pixel[:, 0, :: 1 + block.weight.n_sample // 200]
-    together = (
-        np.mean((pixel[1:] == pixel[:-1]) | (pixel[1:] == 0) | (pixel[:-1] == 0), axis=1) > 0.9
-    )
-    return np.cumsum(np.append(0, ~together))
+def _beams(block: Block) -> tuple[np.ndarray, int]:
+    """A number for each stream, shared with the one before if they mostly see the same pixels; and
+    the count of those numbers. Collective over the ranks that share the block's noise."""
+    comm, pointing = block.weight.comm, block.pointing
+    own = pointing.pixel[:, 0, :: 1 + block.weight.n_sample // 200]
+    parts = ranks.everyone(comm, np.where(own == 0, -1, pointing.pixels[own]))
+    pixel, first = np.vstack(parts), sum(map(len, parts[: ranks.rank(comm)]))
+    alike = (pixel[1:] == pixel[:-1]) | (pixel[1:] < 0) | (pixel[:-1] < 0)
+    numbers = np.cumsum(np.append(0, alike.mean(axis=1) <= 0.9))
+    return numbers[first : first + len(own)], int(numbers[-1]) + 1
