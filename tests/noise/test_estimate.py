@@ -104,3 +104,14 @@ def test_any_streams_give_a_usable_model(seed, n_stream, n, log_scale):
         weight = CorrelatedWeight(estimate.private(), estimate.noise.coupling, shared, good)
     tod = rng.normal(size=(n_stream, weight.n_fft))
     assert 0 < weight.chi2(slice(None), weight.forward(slice(None), tod)) < np.inf
+
+
+@pytest.mark.parametrize("n", [700, 2000])
+@pytest.mark.parametrize("seed", range(3))
+def test_a_slow_swing_in_a_short_stream_is_not_taken_for_a_filter(n, seed):
+    """The noise keeps falling up to the Nyquist frequency, so there is no white stretch to find."""
+    rng, t = np.random.default_rng(seed), np.arange(n) / n
+    noise = np.convolve(rng.normal(size=n + 1), [1.0, 0.3], "valid")
+    signal = noise + 300.0 * np.sin(2 * np.pi * t) * np.sin(np.pi * t) ** 4
+    (own,) = estimate_noise(signal[None], np.ones((1, n), bool), 0).private()
+    assert 0.5 * 0.7**2 < own.tau < 1.3**2

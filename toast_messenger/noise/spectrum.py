@@ -15,6 +15,8 @@ _ZERO_EDGES = np.geomspace(1e-4, 0.5, 65)
 """The zero-frequency bin in pieces, in units of the first mode's frequency."""
 _ZERO_CENTRES = np.sqrt(_ZERO_EDGES[1:] * _ZERO_EDGES[:-1])
 _ZERO_SHARES = np.diff(_ZERO_EDGES) / np.ptp(_ZERO_EDGES)
+_FEW_MODES = 16
+"""A learned spectrum can fall off a cliff within so many modes, with no filter to blame."""
 _BAND_FREQUENCIES = 0.5 * 2.0 ** ((np.arange(16 * _BANDS) + 0.5) / 32 - _BANDS / 2)
 
 
@@ -32,6 +34,8 @@ class Spectrum:
     """N at exactly zero frequency, if the model gives it: the power of the stream's offset."""
     floored: bool = True
     """Whether the weights raise N to `white`, or take it as given."""
+    fundamental: float = 0.0
+    """The frequency of the first Fourier mode, if the table was learned from one stream."""
 
     @classmethod
     def sum(cls, parts: Sequence["Spectrum"]) -> "Spectrum":
@@ -39,7 +43,8 @@ class Spectrum:
             return parts[0]
         freq = np.unique(np.concatenate([part.freq for part in parts]))
         power = np.sum([part.at(freq) for part in parts], axis=0)
-        return cls(freq, power, sum(part.zero for part in parts), parts[0].floored)
+        first = max(part.fundamental for part in parts)
+        return cls(freq, power, sum(part.zero for part in parts), parts[0].floored, first)
 
     def at(self, freq: np.ndarray) -> np.ndarray:
         return np.exp(np.interp(np.log(freq), *self._logs()))
@@ -85,7 +90,9 @@ class Spectrum:
         bands = np.sort(np.log2(self.at(_BAND_FREQUENCIES)).reshape(_BANDS, 16), axis=1)
         level = 0.5 * (bands[:, 7] + bands[:, 8])  # the median, at a tenth of np.median's cost
         level[1:-1] = np.sort([level[:-2], level[1:-1], level[2:]], axis=0)[1]  # notches, lines
-        level = level[np.argmax(level[: _BANDS - 8]) :]  # a high-pass filter
+        unsure = np.count_nonzero(_FEW_MODES * self.fundamental > _BAND_FREQUENCIES)
+        first = min(unsure // 16, _BANDS - 9)
+        level = level[first + np.argmax(level[first : _BANDS - 8]) :]  # a high-pass filter
         slope = 2.0 * np.diff(level)
         if np.ptp(level[-5:]) < 0.6 and level[-1] > np.max(level[-12:]) - 20.0:
             return float(2.0 ** level.min())  # two octaves of white noise, whatever lies below

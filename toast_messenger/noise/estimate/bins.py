@@ -98,7 +98,9 @@ class Bins:
         low = special.gammaincinv(self.counts, _CHANCE) / self.counts
         high = np.minimum(special.gammainccinv(self.counts, _CHANCE) / self.counts, _RISEN)
         # The narrow bins scatter most, so the search starts from the least of the upper limits.
-        white = self.white(power / low)[:, None]
+        white, plain = self.white(power), ~self.is_line
+        filtered = white > power[:, plain].min(axis=1)
+        white = np.where(filtered, white, (power / low)[:, plain].min(axis=1))[:, None]
         for _ in range(4):
             near = ((power > low * white) & (power < high * white)) * self.counts
             total = np.sum(near * power, axis=1, keepdims=True) + 1e-9 * white
@@ -111,7 +113,9 @@ class Bins:
         white = power.min(axis=1)
         rolled_off = power[:, freq >= min(0.1, freq[-1])].max(axis=1) > 2.0 * white
         rolled_off |= power[:, freq >= min(0.01, freq[-1])].max(axis=1) > 1e4 * white
-        white[rolled_off] = [Spectrum(freq, row).tau for row in power[rolled_off]]
+        first = 0.5 / self.edges[-1]
+        spectra = (Spectrum(freq, row, fundamental=first) for row in power[rolled_off])
+        white[rolled_off] = [spectrum.tau for spectrum in spectra]
         return white
 
     def tabulate(self, values: np.ndarray, nyquist: float) -> tuple[np.ndarray, np.ndarray]:

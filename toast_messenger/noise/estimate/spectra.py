@@ -32,7 +32,7 @@ class Estimate:
 
     def private(self) -> list[Spectrum]:
         pairs = zip(self.noise.private, self.zero, strict=True)
-        return [Spectrum(self.freq, power, zero) for power, zero in pairs]
+        return [Spectrum(self.freq, power, zero, True, self.freq[0]) for power, zero in pairs]
 
 
 def estimate_noise(

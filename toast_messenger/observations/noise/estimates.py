@@ -10,17 +10,17 @@ from toast.noise import Noise
 from ... import ranks
 from ...noise.estimate.screening import FEW, screen
 from ...noise.estimate.shared_modes import Fit
-from ...noise.estimate.spectra import OFFSET_POWER, Estimate, estimate_noise
+from ...noise.estimate.spectra import Estimate, estimate_noise
 from ..noise_in_units import NoiseInUnits
 from ..pointing.mask import PixelMask
 from ..pointing.source import PointingSource
 from ..settings import ReadSettings
+from .models import MODE
 from .peers import kinds_and_directions
 from .residuals import Choose, Residual, visit_residuals
 
 FEWEST_SAMPLES = 32
 """A detector with fewer good samples is cut."""
-_MODE = "shared_mode_"
 
 
 class NoPointing(PointingSource):
@@ -125,18 +125,6 @@ def _screen(ob: Any, residual: Residual) -> dict[str, str]:
     return screen(names, kinds, directions, signal, good, residual.group)
 
 
-def is_learned(model: Any, det: str) -> bool:
-    """Whether this is one of the estimator's models, also after a trip through a file.
-
-    They are known by their streams' names, and by the power at 0 Hz that stands for an offset.
-    """
-    others = [key for key in model.mixing_matrix[det] if key != det]
-    if det not in model.keys or not all(key.startswith(_MODE) for key in others):
-        return False
-    freq, psd = model.freq(det).value, model.psd(det).value
-    return bool(freq[0] == 0.0 and psd.size > 1 and psd[0] > 0.999 * OFFSET_POWER * psd[1])
-
-
 def _noise_model(
     ob: Any, detectors: list[str], estimate: Estimate | None, rate: float, units: u.Unit
 ) -> Noise:
@@ -148,7 +136,7 @@ def _noise_model(
     modes, found = {}, {}
     if estimate is not None:
         noise = estimate.noise
-        modes = {f"{_MODE}{m}": np.r_[e[0], e] for m, e in enumerate(noise.shared)}
+        modes = {f"{MODE}{m}": np.r_[e[0], e] for m, e in enumerate(noise.shared)}
         rows = zip(detectors, estimate.private(), noise.coupling, strict=True)
         found = {det: (np.r_[own.zero, own.power], 1.0 / own.tau, v) for det, own, v in rows}
     found = {det: row for part in ranks.everyone(ob.comm_row, found) for det, row in part.items()}
