@@ -1,10 +1,8 @@
 """Streams spread over ranks, with threads standing in for them so that many layouts are cheap."""
 
-import copy
 import threading
 from concurrent.futures import ThreadPoolExecutor
-from functools import reduce
-from operator import add
+from queue import SimpleQueue
 
 import numpy as np
 import pytest
@@ -15,38 +13,58 @@ from toast_messenger.noise.estimate.spectra import estimate_noise
 
 
 class Rank:
-    def __init__(self, rank, slots, barrier):
-        self.rank, self.size, self._slots, self._barrier = rank, len(slots), slots, barrier
+    """The part of a communicator that `ranks` uses here. Each pair of ranks has a queue."""
 
-    def allgather(self, value):
-        self._slots[self.rank] = value
-        self._barrier.wait()
-        values = copy.deepcopy(self._slots)
-        self._barrier.wait()
-        return values
+    def __init__(self, rank, size, queues):
+        self.rank, self.size, self._queues = rank, size, queues
 
-    def allreduce(self, value):
-        return reduce(add, self.allgather(value))
+    def Send(self, array, to, _tag=0):
+        self._queues[self.rank, to].put(array.copy())
 
-    def Allreduce(self, value, out):
-        out[...] = self.allreduce(value)
+    def Recv(self, array, source, _tag=0):
+        array[...] = self._from(source)
+
+    def Bcast(self, array, source):
+        given = self._gathered(array)[source]
+        if source != self.rank:
+            array[...] = given
+
+    def Allgather(self, array, out):
+        out[...] = np.concatenate(self._gathered(array))
+
+    def Allgatherv(self, array, out):
+        self.Allgather(array, out[0])
+
+    def Allreduce(self, array, out):
+        out[...] = sum(self._gathered(array))
+
+    def _gathered(self, array):
+        for to in range(self.size):
+            self.Send(array, to)
+        return [self._from(source) for source in range(self.size)]
+
+    def _from(self, source):
+        if (array := self._queues[source, self.rank].get(timeout=120)) is None:
+            raise threading.BrokenBarrierError
+        return array
 
 
 def on_ranks(edges, work):
     """work(rows, comm) for each run of streams."""
-    slots, barrier = [None] * (len(edges) - 1), threading.Barrier(len(edges) - 1, timeout=60)
+    size = len(edges) - 1
+    queues = {pair: SimpleQueue() for pair in np.ndindex(size, size)}
 
     def run(rank):
         try:
-            return work(slice(*edges[rank : rank + 2]), Rank(rank, slots, barrier))
+            return work(slice(*edges[rank : rank + 2]), Rank(rank, size, queues))
         except threading.BrokenBarrierError:
             return None  # another rank holds the cause
-        except Exception:
-            barrier.abort()
-            raise
+        finally:
+            for to in range(size):
+                queues[rank, to].put(None)
 
-    with ThreadPoolExecutor(len(slots)) as pool:
-        return list(pool.map(run, range(len(slots))))
+    with ThreadPoolExecutor(size) as pool:
+        return list(pool.map(run, range(size)))
 
 
 @pytest.mark.parametrize("edges", [(0, 3, 6), (0, 0, 1, 6), (0, 6, 6)])

@@ -270,5 +270,5 @@ def test_the_estimator_keeps_the_callers_model_and_the_signal_it_was_given():
     op = sim.mapmaker(noise_estimator=EstimateNoise(), noise_rounds=1, pattern=".*A-")
     toast.ops.Pipeline(operators=[op]).apply(sim.data)
     assert sim.data.obs[0]["noise_model"] is model and "estimated_noise" in sim.data.obs[0]
-    with pytest.raises(ValueError, match="later operator has changed it"):
+    with pytest.raises(ValueError, match="no longer as it was offered"):
         toast.ops.Pipeline(operators=[op, toast.ops.Reset(detdata=["signal"])]).apply(sim.data)

@@ -4,6 +4,7 @@ import warnings
 
 import numpy as np
 import pytest
+from scipy import fft
 from toast.pixels import PixelData
 
 import toast_messenger as tm
@@ -41,6 +42,19 @@ def test_the_sky_comes_back_under_atmosphere():
     assert lost.max() < 0.6 and expected == pytest.approx(lost, abs=0.15)
 
 
+def least_error_within_pairs(observations):
+    """The Cramér–Rao bound on the ratio of a pair's gains, from the true noise spectra."""
+    variances = []
+    for ob in observations:
+        signal, model = ob.detdata["signal"].data, ob["noise_model"]
+        modes = fft.dct(signal - 5.0 * ob.detdata["flags"].data, norm="ortho")[:, 1:90]
+        freq = np.arange(1, 90) / (2 * ARRAY["seconds"])  # where the atmosphere dominates
+        psd = [np.interp(freq, model.freq(d).value, model.psd(d).value) for d in ob.local_detectors]
+        common, noise = (modes[::2] + modes[1::2]) / 2, np.add(psd[::2], psd[1::2]) * ARRAY["rate"]
+        variances.append(1.0 / np.sum(common**2 / noise, axis=1))
+    return np.sqrt(np.mean(variances))
+
+
 def test_gain_errors_are_warned_of_and_calibrated():
     sim = telescopes.observe(gain_error=0.02, **ARRAY)
     with pytest.warns(RuntimeWarning, match='unequal gains.*gains="common_mode"'):
@@ -49,7 +63,8 @@ def test_gain_errors_are_warned_of_and_calibrated():
     report, plane = sim.data["ml_report"], sim.data.obs[0].telescope.focalplane
     errors = [gain / plane[name[6:]]["gain"] - 1 for name, gain in report.gains.items()]
     assert len(errors) == 76 and not report.warnings
-    assert np.std(np.subtract(errors[::2], errors[1::2])) < 0.001  # within pairs
+    within_pairs = np.std(np.subtract(errors[::2], errors[1::2]))
+    assert within_pairs < 1.5 * least_error_within_pairs(sim.data.obs)
     assert np.std(errors) < 1.5 * 0.02 * (5 / 38) ** 0.5  # the five smooth terms stay
 
 

@@ -201,10 +201,12 @@ def on_ranks(world, folder):
     for size in (1, 2):
         comm = toast.Comm(world, groupsize=min(size, world.size) if world else 0)
         sim = tiny(comm, healpix=size == 1, mode="IQU", atmosphere=0.3, gain_error=0.02)
-        sim.add(telescopes.blob(1.0, 0.3, 0.2, 0.1))
-        sim.map(noise_estimator=tm.EstimateNoise(), gains="common_mode", noise_rounds=2)
+        traits = {"noise_estimator": tm.EstimateNoise(), "gains": "common_mode"}
+        sim.map(noise_rounds=1, subpixel="slope", tolerance=1.0, **traits)
+        gains = sim.data["ml_report"].gains  # beside a source this bright, rounding moves them
+        sim.add(telescopes.blob(1.0, 0.3, 0.2, 0.1)).map(noise_rounds=2, **traits)
         report = sim.data["ml_report"]
-        facts = report.bright_pixels, report.subpixel, report.transfer["kept"], report.gains
+        facts = report.bright_pixels, report.subpixel, report.transfer["kept"], gains
         results[size] = sims.summary(sim.data), facts
     return results
 

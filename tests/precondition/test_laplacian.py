@@ -26,7 +26,8 @@ def test_assembly_equals_the_explicit_differences(nnz, width):
         difference = np.roll(p, -walk.lag, axis=0) - p
         distance = (np.roll(times, -walk.lag) - times) % block.weight.n_fft
         tau = toy.spectra[s].tau
-        weight = walk.lag / distance / (tau * (walk.lag * walk.knee) ** 2)
+        assert distance.max() > walk.memory > 10 * walk.lag  # only the pad is that long
+        weight = walk.lag / distance.clip(max=walk.memory) / (tau * (walk.lag * walk.knee) ** 2)
         assert walk.lag > 1 and walk.knee == pytest.approx(2 * np.pi * 0.03, rel=0.03)
         expected += difference.T * weight @ difference
         expected += p.T @ p / toy.spectra[s].modes(block.weight.n_fft)[0]
