@@ -224,7 +224,7 @@ def assert_close(sky, reference, fraction=1e-3):
     assert np.abs((sky - expected)[noise > 0] / noise[noise > 0]).max() < fraction
 
 
-def stored():
+def stored(nside=1):
     """The data behind the files in tests/data. It must not change, so it uses no simulator."""
     plane = toast.Focalplane(
         QTable({"name": ["a", "b"], "quat": [[0.0, 0.0, 0.0, 1.0], [0.0, 0.0, 0.6, 0.8]]}),
@@ -251,5 +251,5 @@ def stored():
     ob["noise_model"] = toast.noise.Noise(["a", "b"], {"a": freq, "b": freq}, {"a": psd, "b": psd})
     data.obs.append(ob)
     detectors = toast.ops.PointingDetectorSimple()
-    pixels = toast.ops.PixelsHealpix(detector_pointing=detectors, nside_submap=1, nside=1)
+    pixels = toast.ops.PixelsHealpix(detector_pointing=detectors, nside_submap=1, nside=nside)
     return Sim(data, pixels, toast.ops.StokesWeights(detector_pointing=detectors, mode="IQU"))

@@ -201,12 +201,14 @@ def on_ranks(world, folder):
     for size in (1, 2):
         comm = toast.Comm(world, groupsize=min(size, world.size) if world else 0)
         sim = tiny(comm, healpix=size == 1, mode="IQU", atmosphere=0.3, gain_error=0.02)
-        traits = {"noise_estimator": tm.EstimateNoise(), "gains": "common_mode"}
-        sim.map(noise_rounds=1, subpixel="slope", tolerance=1.0, **traits)
-        gains = sim.data["ml_report"].gains  # beside a source this bright, rounding moves them
-        sim.add(telescopes.blob(1.0, 0.3, 0.2, 0.1)).map(noise_rounds=2, **traits)
-        report = sim.data["ml_report"]
-        facts = report.bright_pixels, report.subpixel, report.transfer["kept"], gains
+        tm.EstimateNoise(out_model="calm").apply(sim.data)
+        sim.add(telescopes.blob(1.0, 0.3, 0.2, 0.1))
+        rough = {"noise_estimator": tm.EstimateNoise(), "noise_rounds": 2, "tolerance": 1.0}
+        sim.map(name="rounds", gains="common_mode", **rough)
+        # A model learned beside so bright a source moves with rounding, even on one rank.
+        sim.map(noise_model="calm", gains="common_mode", mask="rounds_bright")
+        first, last = sim.data["rounds_report"], sim.data["ml_report"]
+        facts = first.bright_pixels, first.subpixel, first.transfer["kept"], last.gains
         results[size] = sims.summary(sim.data), facts
     return results
 

@@ -149,6 +149,22 @@ def test_format_1_files_still_open(tmp_path):
     sims.assert_same_map(sim.data, "old", "ml")
 
 
+def test_format_2_files_still_open(tmp_path):
+    """Like those of format 1, with slope pointing."""
+    sim = sims.stored(nside=2)
+    sim.map(subpixel="slope", tolerance=1e-4)
+    solve_files(sim, STORED / "templates_v2.h5", tolerance=1e-4)
+    assert sim.data["solved_report"].subpixel == "slope"
+    sims.assert_same_map(sim.data, "solved", "ml")
+
+    shutil.copy(STORED / "checkpoint_v2.h5", tmp_path / "old_checkpoint.h5")
+    seen = []
+    resumed = {"checkpoint_interval": 50, "output_dir": tmp_path, "callback": seen.append}
+    sim.map(name="old", subpixel="slope", tolerance=1e-4, **resumed)
+    assert seen[0].iteration == 5
+    sims.assert_same_map(sim.data, "old", "ml")
+
+
 def test_templates_of_other_shared_noise_are_refused(tmp_path):
     def with_common_mode(net):
         sim = sims.ground(mode="I", seconds=30)

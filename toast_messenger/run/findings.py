@@ -9,7 +9,7 @@ from toast.ops import StokesWeights
 from .. import ranks
 from ..observations.pointing.frames import frame_mismatch
 from ..observations.survey.prepared import PreparedSurvey, TemplateSet
-from ..solve.report import UNSOLVED, Report
+from ..solve.report import UNSOLVED, Report, angle
 from ..solve.state import Outcome, Problem, State
 from ..system.transfer import WAVELENGTHS
 from .products import Products
@@ -120,7 +120,7 @@ def _add_transfer(report: Report, given: TemplateSet, state: State, wanted: str)
     }
 
     def worst(shares: np.ndarray) -> str:
-        return f"only about {shares.min():.0%} of the sky at {arcmin[shares.argmin()]:.3g}′"
+        return f"only about {shares.min():.0%} of the sky at {angle(arcmin[shares.argmin()])}"
 
     by_default = wanted == given.subpixel == "auto" and not (smooth or prepared.learned)
     costly = (response.kept(True)[fits] - free).max() > _LOSS

@@ -53,7 +53,7 @@ class Report:
     warnings: list[str] = field(default_factory=list)
     """The text of each warning that was raised."""
     subpixel: str = "nearest"
-    """The pointing that was used: nearest or slope."""
+    """What the trait came to: nearest or slope. Nearest for any composite, even a bilinear one."""
     transfer: dict[str, list[float]] = field(default_factory=dict)
     """An estimate of the share of a smooth sky that the map keeps, for each wavelength_arcmin:
     kept allows for the gain errors that the shared noise implies, kept_if_calibrated does not."""
@@ -86,13 +86,14 @@ class Report:
         pairs = zip(
             *(self.transfer.get(key, []) for key in ("kept", "wavelength_arcmin")), strict=True
         )
-        kept = ", ".join(f"{share:.0%} at {arcmin:.3g}′" for share, arcmin in pairs)
+        kept = ", ".join(f"{share:.0%} at {angle(arcmin)}" for share, arcmin in pairs)
         return (
             (
                 f"{verdict} after {self.passes} passes of the {self.solver} solver: "
                 f"error {self.error:.2g} of the noise, chi2/dof {self.chi2_per_dof:.4g}"
             )
-            + (kept and f". With {self.subpixel} pointing it should keep of a smooth sky {kept}")
+            + (", with slope pointing" if self.subpixel == "slope" else "")
+            + (kept and f". Of a smooth sky it should keep {kept}")
             + self._cuts()
         )
 
@@ -101,6 +102,10 @@ class Report:
             more = len(self.cut_reasons) - 1
             return f". {name} was cut because {why}" + (f", and {more} more" if more else "")
         return ""
+
+
+def angle(arcmin: float) -> str:
+    return f"{arcmin:.3g}′" if arcmin < 999.0 else f"{arcmin / 60:.3g}°"
 
 
 def _finite(value: Any) -> Any:
