@@ -104,11 +104,15 @@ def _taken_by_modes(
     """The Woodbury term of u†N⁻¹u and of u†N⁻¹ true. One of the cluster's ranks counts it."""
     n_mode, root = coupling.shape[1], np.sqrt(np.moveaxis(shared, 0, -1))
     pairs = (coupling[:, :, None] * coupling[:, None]).reshape(len(coupling), n_mode**2)
-    gram = summed(comm, np.tensordot(inverse * (u != 0), pairs, (0, 0)))
-    gram = root[..., None] * gram.reshape(*root.shape, n_mode) * root[..., None, :]
     y = [root * summed(comm, np.tensordot(inverse * x, coupling, (0, 0))) for x in (u, true)]
-    solved = np.linalg.solve(gram + np.eye(n_mode) * (1.0 + 1e-14 * gram), y[0][..., None])[..., 0]
-    return np.einsum("twdm,xtwdm->xwd", solved.conj(), y).real * (ranks.rank(comm) == 0)
+    parts, taken = np.stack([np.real(y), np.imag(y)], axis=-1), np.zeros((2, *_K.shape[:2]))
+    for t, scale in enumerate(root):  # all moments at once would take more memory than the pointing
+        gram = summed(comm, np.tensordot(inverse[:, t] * (u[:, t] != 0), pairs, (0, 0)))
+        gram = gram.reshape(*scale.shape, n_mode) * (scale[..., None] * scale[..., None, :])
+        diagonal = np.einsum("wdmm->wdm", gram)
+        diagonal += 1.0 + 1e-14 * diagonal
+        taken += np.einsum("wdmc,xwdmc->xwd", np.linalg.solve(gram, parts[0, t]), parts[:, t])
+    return taken * (ranks.rank(comm) == 0)
 
 
 def _moments(block: Block, lattice: Lattice, rows: np.ndarray) -> tuple[np.ndarray, ...]:

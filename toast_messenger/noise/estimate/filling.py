@@ -9,7 +9,7 @@ from numba import njit
 
 from ... import ranks
 from ..gaps.bridge import Bridge, find_gaps
-from ..gaps.shared_bridge import split_modes
+from ..gaps.modes import split_modes
 from ..woodbury import summed
 from .shared_modes import Fit
 
@@ -70,7 +70,7 @@ class Filling:
 
     def _modes(self, fit: Fit) -> tuple[np.ndarray, np.ndarray]:
         """U, and L for which a = L x."""
-        return split_modes(fit.noise, _edges(fit), self._lag, self.comm)[:2]
+        return split_modes(fit.noise, _edges(fit), [self._lag], self.comm)[:2]
 
     def _amplitudes(self, basis: np.ndarray, estimator: np.ndarray) -> np.ndarray:
         """The modes at each sample, once the private gaps hold them plus a straight line."""

@@ -20,8 +20,9 @@ from ...ranks import Comm
 from ...threads import scratch
 from ..products import multiply, product, spans_of
 from ..woodbury import Covariance, summed
-from .bridge import Bridge, build_bridges, straightened
+from .bridge import Bridge, build_bridges, find_gaps, straightened
 from .bundle import Bundle
+from .modes import split_modes, strong_part
 from .private_gaps import PrivateGaps
 
 _ROUNDS = 2
@@ -47,17 +48,21 @@ class SharedBridge:
 
         Bridges that are `straight` extrapolate no slopes, for the cooled levels.
         """
-        self._noise, self._edges, self._straight = noise, edges, straight
+        self._edges, self._straight = edges, straight
         self.comm, self.n_fft = comm, n_fft
-        self.private = Bundle.of(private)
         n_good = summed(comm, good.sum(axis=0, dtype=np.int32))
         n_stream, seen = summed(comm, np.array([len(good)]))[0], n_good > 0
         self.columns = np.flatnonzero(seen & (n_good < n_stream))
         """The samples at which only some streams are good."""
         self.own = PrivateGaps(good, seen, self.columns)
         n_flagged, n_edge = summed(comm, self.own.counts)
-        lag = max(1.0, 2.0 * n_flagged / max(n_edge, 1))
-        self.basis, self.estimator, strength = split_modes(noise, edges, lag / n_fft, comm)
+        lag = max(1.0, 2.0 * n_flagged / max(n_edge, 1)) / n_fft
+        common = find_gaps(seen, n_fft)[:, 1] / n_fft
+        self._noise = strong_part(noise, edges, [lag, common.mean(), common[-1]], comm)
+        if self._noise is not noise:
+            private = build_bridges(good, self._ratios(self._noise.private, noise.private), n_fft)
+        self.private, noise = Bundle.of(private), self._noise
+        self.basis, self.estimator, strength = split_modes(noise, edges, [lag], comm)
         self.doubt = 1.0 / np.maximum(strength[:, None], 1e-6)
         """Each mode's error in a, over its change across a typical private gap, in variance."""
         padded = np.pad(seen, (0, n_fft - seen.size))
@@ -201,25 +206,6 @@ def gentle(spectrum: np.ndarray) -> np.ndarray:
     """The spectrum of a bridge that extrapolates no slopes."""
     straight = straightened(spectrum := spectrum.astype(float))
     return spectrum if straight is None else straight
-
-
-def split_modes(
-    noise: Covariance, edges: np.ndarray, lag: float, comm: Comm
-) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """U, L with L U = 1, and each mode's change across a typical gap over its error, in variance.
-
-    `lag` is that gap's share of the FFT's length.
-    """
-    change = np.add.reduceat(np.sin(np.pi * lag * np.arange(edges[-1])) ** 2, edges[:-1])
-    private, modes = noise.private @ change, noise.coupling * np.sqrt(noise.shared @ change)
-    # Modes may be alike, and their powers far apart: find their span before their strengths.
-    gram = summed(comm, (modes.T / private) @ modes)
-    scale = np.sqrt(np.maximum(gram.diagonal(), np.finfo(float).tiny))
-    size, vectors = np.linalg.eigh(gram / np.outer(scale, scale))
-    size, vectors = size[size > 1e-8], vectors[:, size > 1e-8]
-    turn, strength, _ = np.linalg.svd((vectors * np.sqrt(size)).T * scale, full_matrices=False)
-    basis = (modes / scale) @ (vectors / np.sqrt(size)) @ turn
-    return np.ascontiguousarray(basis), basis.T / private, strength**2
 
 
 @njit(cache=True, nogil=True)
