@@ -115,3 +115,17 @@ def test_a_slow_swing_in_a_short_stream_is_not_taken_for_a_filter(n, seed):
     signal = noise + 300.0 * np.sin(2 * np.pi * t) * np.sin(np.pi * t) ** 4
     (own,) = estimate_noise(signal[None], np.ones((1, n), bool), 0).private()
     assert 0.5 * 0.7**2 < own.tau < 1.3**2
+
+
+def test_many_modes_end_where_they_are_faint_but_for_a_shared_line():
+    rng, freq = np.random.default_rng(0), np.fft.rfftfreq(8000)
+    red = np.fft.irfft(np.fft.rfft(rng.normal(size=(12, 8000))) / (0.1 + (freq / 0.03) ** 4))
+    patterns = rng.normal(size=(40, 12))
+    signal = rng.normal(size=(40, 8000)) + patterns @ red
+    signal += patterns[:, :1] * np.sin(2 * np.pi * 0.3 * np.arange(8000))
+    estimate = estimate_noise(signal, np.ones(signal.shape, bool), None)
+    power, freq = estimate.noise.shared.sum(axis=0), estimate.freq
+    assert estimate.noise.n_modes >= 12 and power[freq < 0.04].min() > 0.1
+    assert np.interp(0.3, freq, power) > 10.0
+    assert power[(freq > 0.15) & (np.abs(freq - 0.3) > 0.03)].max() < 1e-12
+    assert np.mean([own.tau for own in estimate.private()]) == pytest.approx(1, abs=0.03)

@@ -11,6 +11,11 @@ from ..lanes import WIDTH, load, splat, store, total
 from ..threads import in_parts, scratch
 from .products import CHUNK, DEPTH, next_tile, product
 
+ABSENT = 1e-12
+"""Modes whose power is below this share of the private noise are skipped."""
+_NARROW = 16
+"""Columns of a bin that are too few to fill vectors."""
+
 
 def summed(comm: ranks.Comm, array: np.ndarray) -> np.ndarray:
     """The sum of `array` over the ranks that share the detectors."""
@@ -50,30 +55,15 @@ class Woodbury:
         self.inverse = np.ascontiguousarray(1.0 / noise.private)
         v, root = noise.coupling, np.sqrt(noise.shared.T)
         pairs = (v[:, :, None] * v[:, None, :]).reshape(len(v), noise.n_modes**2)
-        gram = summed(comm, self.inverse.T @ pairs).reshape(len(root), *2 * [noise.n_modes])
-        inner = root[:, :, None] * gram * root[:, None, :]
+        inner = summed(comm, self.inverse.T @ pairs).reshape(len(root), *2 * [noise.n_modes])
+        inner *= root[:, :, None]
+        inner *= root[:, None, :]
+        diagonal = np.einsum("bmm->bm", inner)
+        self._present = np.append(0, np.cumsum(diagonal.max(axis=1, initial=0.0) > ABSENT))
+        """How many of the bins before each have modes."""
         # The last term keeps the matrix positive through rounding when two modes are alike.
-        inner += np.eye(noise.n_modes) * (1.0 + 1e-14 * inner)
+        diagonal += 1.0 + 1e-14 * diagonal
         self.factor = _divided(np.linalg.cholesky(inner), np.ascontiguousarray(root))
-
-    def amplitudes(self, ft: np.ndarray) -> np.ndarray:
-        """a = K VᵀD⁻¹x, the Wiener estimate of the modes in ft[detectors, Fourier modes]."""
-        pairs = np.ascontiguousarray(ft).view(np.float64)
-        a = np.empty((self.noise.n_modes, pairs.shape[1]))
-        return self._amplitudes(pairs, 2 * self.edges, a).view(np.complex128)
-
-    def residual(self, ft: np.ndarray, amplitudes: np.ndarray) -> np.ndarray:
-        """x − V a."""
-        common = (self.noise.coupling @ amplitudes.view(np.float64)).view(np.complex128)
-        return np.subtract(ft, common, out=common)
-
-    def solve(self, ft: np.ndarray, out: np.ndarray | None = None) -> np.ndarray:
-        """N⁻¹x = D⁻¹(x − V a)."""
-        out = np.empty(ft.shape, complex) if out is None else out
-        np.copyto(out, ft)
-        a = self.amplitudes(out).view(np.float64)
-        self._subtract(out.view(np.float64), 2 * self.edges, a, 1.0)
-        return out
 
     def solve_packed(self, x: np.ndarray) -> float:
         """x ← N⁻¹x / n, for real FFTs of length n in FFTPACK's layout.
@@ -87,26 +77,33 @@ class Woodbury:
         return 2.0 * self._subtract(x, edges, a, 1.0 / n) - float(np.sum(before * x[:, single]))
 
     def _amplitudes(self, x: np.ndarray, edges: np.ndarray, a: np.ndarray) -> np.ndarray:
-        """Here a Fourier mode is a pair of reals, and `edges` counts reals."""
-        across, inverse = np.ascontiguousarray(self.noise.coupling.T), self.inverse
-        if len(a):
-            _in_chunks(_project, x, edges, inverse, across, a)
-            a = summed(self.comm, a)
-            _in_chunks(_mix, a, edges, self.factor)
+        """a = K VᵀD⁻¹x, the Wiener estimate of the modes, in the chunks that have any.
+
+        Here a Fourier mode is a pair of reals, and `edges` counts reals.
+        """
+        across, (chunks, _) = np.ascontiguousarray(self.noise.coupling.T), self._chunks(x, edges)
+        if len(chunks):
+            _in_chunks(_project, chunks, x, edges, self.inverse, across, a)
+            if ranks.size(self.comm) > 1:
+                used = _columns(chunks)
+                a[:, used] = summed(self.comm, a[:, used])
+            _in_chunks(_mix, chunks, a, edges, self.factor)
         return a
 
     def _subtract(self, x: np.ndarray, edges: np.ndarray, a: np.ndarray, scale: float) -> float:
-        along = np.ascontiguousarray(-self.noise.coupling)
-        return sum(_in_chunks(_subtract, x, edges, self.inverse, along, a, scale))
+        along, (chunks, bare) = np.ascontiguousarray(-self.noise.coupling), self._chunks(x, edges)
+        power = sum(_in_chunks(_subtract, chunks, x, edges, self.inverse, along, a, scale))
+        return power + sum(_in_chunks(_divide, bare, x, edges, self.inverse, scale))
 
-    def posterior(self) -> np.ndarray:
-        """K[bins, modes, modes], the covariance of the error in `amplitudes`."""
-        return self.factor.transpose(0, 2, 1) @ self.factor
-
-    def leverage(self) -> np.ndarray:
-        """(V K Vᵀ)/D on the diagonal: the part of each detector's noise that a absorbs."""
-        spread = [np.sum((self.noise.coupling @ factor.T) ** 2, axis=1) for factor in self.factor]
-        return np.stack(spread, axis=1) * self.inverse
+    def _chunks(self, x: np.ndarray, edges: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """Rows of (first column, last column, first bin): those with modes, and those without."""
+        if edges[0] != 0 or edges[-1] != x.shape[1]:
+            raise ValueError(f"the bins cover {edges[0]} to {edges[-1]} of {x.shape[1]} reals")
+        starts = np.arange(0, x.shape[1], CHUNK)
+        stops = np.minimum(starts + CHUNK, x.shape[1])
+        first, last = np.searchsorted(edges, starts, "right") - 1, np.searchsorted(edges, stops)
+        chunks, present = np.stack([starts, stops, first], axis=1), self._present
+        return chunks[present[last] > present[first]], chunks[present[last] == present[first]]
 
 
 @njit(cache=True, nogil=True, error_model="numpy")
@@ -124,14 +121,13 @@ def _divided(lower: np.ndarray, diagonal: np.ndarray) -> np.ndarray:
     return out
 
 
-def _in_chunks(kernel: Callable, x: np.ndarray, edges: np.ndarray, *args: object) -> list:
+def _in_chunks(kernel: Callable, chunks: np.ndarray, *args: object) -> list:
     """Call a kernel on each thread's share of the chunks of columns."""
-    if edges[0] != 0 or edges[-1] != x.shape[1]:
-        raise ValueError(f"the bins cover {edges[0]} to {edges[-1]} of {x.shape[1]} reals")
-    starts = np.arange(0, x.shape[1], CHUNK)
-    bins = np.searchsorted(edges, starts, side="right") - 1
-    chunks = np.stack([starts, np.minimum(starts + CHUNK, x.shape[1]), bins], axis=1)
-    return in_parts(lambda part: kernel(chunks[part], x, edges, *args), len(chunks))
+    return in_parts(lambda part: kernel(chunks[part], *args), len(chunks)) if len(chunks) else []
+
+
+def _columns(chunks: np.ndarray) -> np.ndarray:
+    return np.concatenate([np.arange(first, last) for first, last, _ in chunks])
 
 
 @njit(cache=True, nogil=True)
@@ -166,12 +162,34 @@ def _mix(chunks: np.ndarray, a: np.ndarray, edges: np.ndarray, factor: np.ndarra
     for first, last, b in chunks:
         while edges[b] < last:
             start, stop = max(edges[b], first), min(edges[b + 1], last)
-            for m in range(len(a)):
-                for n in range(len(a)):
-                    back[m, n] = factor[b, n, m]
-            product(factor[b], 0, a, start, half, 0, stop - start, False, a, stop)
-            product(back, 0, half, 0, a, start, stop - start, False, a, stop)
+            if stop - start < _NARROW and len(a) > WIDTH:
+                _mix_columns(a, start, stop, factor[b], half)
+            else:
+                for m in range(len(a)):
+                    for n in range(len(a)):
+                        back[m, n] = factor[b, n, m]
+                product(factor[b], 0, a, start, half, 0, stop - start, False, a, stop)
+                product(back, 0, half, 0, a, start, stop - start, False, a, stop)
             b += 1
+
+
+@njit(inline="always")
+def _mix_columns(a: np.ndarray, start: int, stop: int, lower: np.ndarray, work: np.ndarray) -> None:
+    """One column at a time, with the modes along the vectors. `work` needs room for two."""
+    n, flat = len(a), work.ravel()
+    for t in range(start, stop):
+        for m in range(n):
+            flat[m], flat[n + m] = a[m, t], 0.0
+        for m in range(n):
+            sums = splat(0.0)
+            for k in range(0, m + 1, WIDTH):
+                sums += load(lower, m * n + k, m + 1 - k) * load(flat, k, m + 1 - k)
+            value = splat(total(sums))
+            for k in range(0, m + 1, WIDTH):
+                part = value * load(lower, m * n + k, m + 1 - k)
+                store(flat, n + k, m + 1 - k, load(flat, n + k, m + 1 - k) + part)
+        for m in range(n):
+            a[m, t] = flat[n + m]
 
 
 @njit(cache=True, nogil=True)
@@ -200,4 +218,22 @@ def _subtract(
                         store(x, target + t, stop - t, new)
                         power += old * new
                     b += 1
+    return total(power)
+
+
+@njit(cache=True, nogil=True)
+def _divide(
+    chunks: np.ndarray, x: np.ndarray, edges: np.ndarray, inverse: np.ndarray, factor: float
+) -> float:
+    """`_subtract` where there are no modes."""
+    power = splat(0.0)
+    for row in range(len(x)):
+        for first, last, b in chunks:
+            while edges[b] < last:
+                stop, scale = min(edges[b + 1], last), splat(factor * inverse[row, b])
+                for t in range(max(edges[b], first), stop, WIDTH):
+                    old = load(x, row * x.shape[1] + t, stop - t)
+                    store(x, row * x.shape[1] + t, stop - t, scale * old)
+                    power += scale * old * old
+                b += 1
     return total(power)

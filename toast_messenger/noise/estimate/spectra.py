@@ -8,13 +8,15 @@ import numpy as np
 from ...ranks import Comm, everyone
 from ..gaps.bridge import padded_length
 from ..spectrum import Spectrum
-from ..woodbury import Covariance, summed
+from ..woodbury import ABSENT, Covariance, summed
 from .bins import Bins
 from .filling import OFFSET_POWER, Filling
 from .shared_modes import Fit, find_modes, polish
 
 _STRONGEST = 4
 """Modes that are found before any private gap holds them."""
+_FEW, _FAINT = 8, 0.5
+"""Modes that cost little; and a mode's power over the private noise, of which chance gives 0.2."""
 _BATCH = 8
 """Streams that are transformed at once, in float64."""
 
@@ -103,8 +105,21 @@ def _per_good_sample(noise: Covariance, good: np.ndarray, comm: Comm) -> Covaria
     return Covariance(private, noise.coupling, noise.shared / n_seen)
 
 
+def _without_faint(noise: Covariance, comm: Comm) -> Covariance:
+    """Count the modes as private noise in the bins where all are faint, which a pass can skip.
+
+    An atmosphere fills only the lowest tenth or so of the frequencies.
+    """
+    if noise.n_modes <= _FEW:
+        return noise
+    reach = summed(comm, noise.coupling.T**2 @ (1.0 / noise.private))
+    faint = (reach * noise.shared).max(axis=0) < _FAINT
+    private = noise.private + noise.coupling**2 @ (noise.shared * faint)
+    return Covariance(private, noise.coupling, np.where(faint, 1e-3 * ABSENT / reach, noise.shared))
+
+
 def _tabulate(fit: Fit, good: np.ndarray, means: np.ndarray, n_fft: int, comm: Comm) -> Estimate:
-    noise, bins = _per_good_sample(fit.noise, good, comm), fit.bins
+    noise, bins = _without_faint(_per_good_sample(fit.noise, good, comm), comm), fit.bins
     v = noise.coupling
     sums = summed(comm, np.stack([np.sum(v**power, axis=0) for power in range(3)]))
     scale = np.copysign(np.sqrt(sums[2] / sums[0]), sums[1])
