@@ -237,6 +237,10 @@ def spread_cases(world, folder):
         sim.data, first
     )
     results["few"] = sims.summary(sim.data)
+    sim.mapmaker(tolerance=1e-4, noise_estimator=EstimateNoise(out_model="c", max_modes=0)).apply(
+        sim.data, first
+    )
+    results["few, sharing nothing"] = sims.summary(sim.data)
     sim.map(solver="messenger", cooling="3x2", iter_max=7)
     results["messenger"] = sims.summary(sim.data)
     del sim.data.obs[0]["noise_model"]  # TOAST cannot save a model that every rank has whole

@@ -152,7 +152,7 @@ def _residual(
     detectors = streams.detectors if sky is None else mine[1].detectors if mine else []
     shape = (len(detectors), streams.timeline.size)
     padded = np.empty((len(detectors), padded_length(shape[1])))
-    residual = Residual(streams, group, padded, np.empty(shape, bool))
+    residual = Residual(streams, group, padded, np.empty(shape, bool), sky=sky)
     with ranks.together(group):
         for s, (det, row) in enumerate(zip(detectors, residual.signal, strict=True)):
             residual.good[s] = unflagged(streams, det)
@@ -161,7 +161,7 @@ def _residual(
             for extension in settings.extensions if sky is None else []:
                 extension.clean(streams, det, residual.good[s], row)
         if sky is not None and mine is not None:
-            residual.block, residual.sky = mine[1], sky
+            residual.block = mine[1]
             sky.subtract(*mine, residual.signal)
         elif sky is not None:
             streams.detectors = []
