@@ -1,3 +1,5 @@
+import ctypes
+
 import numpy as np
 import pytest
 
@@ -46,3 +48,10 @@ def test_levels_keep_to_their_limit():
     ends, blocks = grid(16, 1)
     with pytest.raises(TooLarge):
         Multigrid(ends, blocks, 256, len(ends) + 100)
+
+
+def test_tiny_units_print_nothing(capfd):
+    ends, blocks = grid(24, 1)
+    Multigrid(ends, 1e18 * blocks, 24**2, 10**6)
+    ctypes.CDLL(None).fflush(None)
+    assert not capfd.readouterr().out

@@ -130,7 +130,8 @@ def _interpolation(graph: sparse.csr_array) -> sparse.csr_array | None:
 
     if graph.nnz == 0:
         return None
-    graph = sparse.csr_matrix(graph)  # pyamg 5.2 takes no sparse arrays
+    # pyamg 5.2 takes no sparse arrays, and any release prints false alarms for entries near 1e15.
+    graph = sparse.csr_matrix(graph) * 2.0 ** -np.frexp(np.abs(graph.data).max())[1]
     strong = classical_strength_of_connection(graph, theta=_STRONG)
     coarse = RS(strong, second_pass=True)
     if not 0 < coarse.sum() < coarse.size:
