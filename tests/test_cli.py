@@ -1,6 +1,7 @@
 """toast_messenger_map suits its operators to what the volume holds."""
 
 import json
+import sys
 
 import astropy.units as u
 import healpy
@@ -177,6 +178,11 @@ def test_a_picture_shows_a_pixel_at_its_coordinates():
     at = ax.wcs.wcs_pix2world(columns.mean(), rows.mean(), 0)
     np.testing.assert_allclose(at, healpy.pix2ang(128, pixel, True, True), atol=0.02)
 
+    sky.data[:], rcond = np.random.default_rng(0).normal(size=sky.data.shape), sky.duplicate()
+    rcond.data[:] = np.where(sky.data > -1.0, 0.3, 1e-3)
+    sky.data[sky.data <= -1.0] *= 1e3
+    assert 1.0 < plots.plot_map(sky, rcond=rcond).axes[0].images[0].get_clim()[1] < 4.0
+
 
 def test_a_mask_is_read_in_either_order_and_must_fit(volume, monkeypatch, capsys):
     masked, read = [], cli.read_mask
@@ -201,3 +207,9 @@ def test_a_mask_is_read_in_either_order_and_must_fit(volume, monkeypatch, capsys
     ]:
         assert run(volume, *flags) == 1
         assert words in capsys.readouterr().err
+
+
+def test_a_run_that_a_signal_ends_has_failed(volume, monkeypatch, capsys):
+    monkeypatch.setattr(cli, "_map", lambda *_: sys.exit(0))  # as pshmem's handler does
+    assert cli.main([str(volume), "--nside", "16"]) == 1
+    assert "stopped by a signal" in capsys.readouterr().err

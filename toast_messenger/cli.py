@@ -85,6 +85,11 @@ def main(argv: Sequence[str] | None = None) -> int:
         if rank == 0:  # every rank has the same error
             print(f"toast_messenger_map: {error}", file=sys.stderr)
         return 1
+    except SystemExit as end:  # pshmem's handler of SIGTERM and SIGINT exits with status 0
+        if end.code:
+            raise
+        print("toast_messenger_map: stopped by a signal before the end", file=sys.stderr)
+        return 1
     finally:
         warnings.formatwarning = usual
     return 0 if converged else 3
@@ -113,7 +118,8 @@ def _map(args: argparse.Namespace, data: Any) -> bool:
     mapmaker.apply(data)
     names = [key.removesuffix("_report") for key in data if isinstance(data[key], Report)]
     for name in names if args.picture and mapmaker.output_dir is not None else []:
-        figure = plots.plot_map(data[f"{name}_map"], mapmaker.stokes_weights.mode, name, frame)
+        sky, rcond = data[f"{name}_map"], data[f"{name}_rcond"]
+        figure = plots.plot_map(sky, mapmaker.stokes_weights.mode, name, frame, rcond)
         with ranks.together(comm):
             if ranks.rank(comm) == 0:
                 with atomically(output(mapmaker).path(name, "map.png")) as path:

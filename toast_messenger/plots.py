@@ -31,6 +31,7 @@ __all__ = [
 
 _PATCH_RADIUS = np.radians(45.0)
 _PATCH_SIDE = 400
+_WELL_CONDITIONED = 0.01
 _LONGEST_SIDE = 1500
 """A larger WCS map is thinned for `plot_map`, whose panels have fewer dots than this."""
 _AXES = {"C": ("RA--", "DEC-"), "E": ("ELON", "ELAT"), "G": ("GLON", "GLAT")}
@@ -50,14 +51,23 @@ def image(sky: Any, stokes: int = 0) -> np.ndarray:
     return _pictures(sky, [stokes])[0][0]
 
 
-def plot_map(sky: Any, columns: Sequence[str] = "", title: str = "", frame: str = "") -> Figure:
+def plot_map(
+    sky: Any, columns: Sequence[str] = "", title: str = "", frame: str = "", rcond: Any = None
+) -> Figure:
     """A panel for each column of a PixelData, with empty pixels in grey. Collective.
 
-    The colours span 98% of the pixels. A HEALPix patch gets axes if its `frame` is C, E or G.
+    The colours span 98% of the pixels, or with `rcond` of those that separate I, Q and U well.
+    A HEALPix patch gets axes if its `frame` is C, E or G.
     """
     numbers = [str(k) for k in range(sky.n_value)]
     names = columns or {1: "I", 2: "QU", 3: "IQU"}.get(sky.n_value) or numbers
     pictures, wcs = _pictures(sky, range(sky.n_value), _LONGEST_SIDE, frame)
+    sound = pictures
+    if rcond is not None:
+        kept = sky.duplicate()
+        kept.data[:] *= rcond.data > _WELL_CONDITIONED
+        if ranks.total(sky.distribution.comm, int(kept.data.any())):
+            sound = _pictures(kept, range(sky.n_value), _LONGEST_SIDE)[0]
     shape = np.clip(pictures.shape[1] / pictures.shape[2], 0.25, 2.0)
     rows, across = (len(pictures), 1) if shape <= 0.6 else (1, len(pictures))
     width = 7.0 if shape <= 0.6 else 3.6
@@ -67,7 +77,7 @@ def plot_map(sky: Any, columns: Sequence[str] = "", title: str = "", frame: str 
     colours = colormaps["RdBu_r"].with_extremes(bad="0.8")
     for k, (name, picture) in enumerate(zip(names, pictures, strict=True)):
         ax: Any = figure.add_subplot(rows, across, k + 1, projection=wcs)
-        seen = picture[np.isfinite(picture)]
+        seen = sound[k][np.isfinite(sound[k])]
         middle = np.median(seen) if seen.size else 0.0
         reach = (np.percentile(np.abs(seen - middle), 98) if seen.size else 0.0) or 1.0
         middle = middle if abs(middle) > reach else 0.0
