@@ -6,7 +6,8 @@ import numpy as np
 import pytest
 import toast
 
-from tests import sims
+import toast_messenger as tm
+from tests import sims, telescopes
 
 pytestmark = pytest.mark.filterwarnings("ignore:.*χ² per degree")  # the skies have no noise
 MUELLER = (np.diag([1.0, 0.95, -0.9, -0.9]) + 0.03 * np.cos(np.arange(16)).reshape(4, 4)).tolist()
@@ -135,3 +136,17 @@ def test_demodulated_data_gives_the_sky(mode, native):
     seen = found[found.any(axis=1)]
     assert len(seen) >= 3
     np.testing.assert_allclose(seen, np.broadcast_to(sky[-len(mode) :], seen.shape), atol=3e-6)
+
+
+@pytest.mark.parametrize("mode", ["I", "QU"])
+def test_demodulated_streams_of_other_stokes_parameters_are_not_learned_as_noise(mode):
+    blob, stokes = telescopes.blob(0.02, 0.6), (1.0, 0.5, -0.4)
+    sim = telescopes.raster(mode="IQU", hwp=True, net=3e-4, rate=100.0, seconds=200, step=0.1)
+    sim.add(blob, stokes=stokes)
+    for ob in sim.data.obs:  # a filter would spread the glitches
+        ob.detdata["signal"].data[:] -= 5.0 * ob.detdata["flags"].data
+    sim.data = toast.ops.Demodulate(stokes_weights=sim.weights).apply(sim.data)
+    sim.weights = toast.ops.StokesWeightsDemod(mode=mode)
+    found, deep = sim.map(noise_estimator=tm.EstimateNoise())[:, 0], sim.deep()
+    slope = np.polyfit(sim.truth(blob, deep), found[deep], 1)[0]
+    assert slope == pytest.approx(stokes[mode == "QU"], rel=0.05)

@@ -214,7 +214,7 @@ class Reader:
         for selection, builder in self._builders.items():
             with self._catching():
                 self.coverage[selection].detectors.update(map(str, ob.local_detectors))
-                if chosen := selection.of(ob, local):
+                if chosen := selection.of(ob, self._settings.pointing.mapped(local)):
                     streams = Streams(ob, chosen, self._settings, as_stored, selection.interval)
                     self.coverage[selection].add(streams.shared[self._settings.times], chosen)
                     if self._error is None and streams.detectors:

@@ -28,6 +28,13 @@ def demod_weights(op: Any, data: Any, detectors: list[str]) -> Iterator[np.ndarr
     return (_weights(op.mode, frames, data.obs[0], det) for det in detectors)
 
 
+def sees_sky(mode: str, det: str) -> bool:
+    """Whether the stream has any weight in a map of this mode."""
+    if det.startswith("demod0"):
+        return mode != "QU"
+    return det.startswith(("demod4r", "demod4i")) and mode != "I"
+
+
 def _weights(mode: str, frames: list[Any], ob: Any, det: str) -> np.ndarray:
     weights = np.zeros((ob.n_local_samples, len(mode)))
     if det.startswith("demod0") and mode != "QU":

@@ -17,7 +17,7 @@ from ...pointing.compact import Component
 from ...system.system import Prior
 from ..toast_internals import detach_copy
 from .columns import column_names
-from .demod_weights import demod_weights
+from .demod_weights import demod_weights, sees_sky
 from .geometry import Geometry
 from .hwp_weights import PairDifferences, check_mueller
 from .shortcuts import Shortcut
@@ -62,6 +62,15 @@ class PointingSource:
         for op in self.operators:
             if isinstance(op, StokesWeightsHWP):  # `views` still cut the samples
                 op.view = op.detector_pointing.view = None
+
+    def mapped(self, detectors: list[str]) -> list[str]:
+        """Without the demodulated streams of other Stokes parameters than the map's.
+
+        Their sky would count in χ², and be learned as noise that the mapped streams share.
+        """
+        if not self.low_passed:
+            return detectors
+        return [det for det in detectors if sees_sky(self.mode, det)]
 
     def expand(self, data: Any, detectors: list[str]) -> Iterator[list[Component]]:
         """Each detector's components in turn, from an observation's `private_data`.
