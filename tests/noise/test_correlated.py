@@ -134,3 +134,18 @@ def test_all_solvers_reach_the_same_map():
     maps, _ = dense.solve(block, tod, toy.n_pix, "messenger", stages, iter_max=200)
     error = maps[-1] - expected.reshape(-1, 3)
     assert np.abs(error - error.mean(axis=0)).max() < 1e-3
+
+
+def test_bridging_weak_modes_in_each_stream_costs_the_map_little():
+    toy = dense.Toy.make(n_stream=26, n=100, n_pix=20, nnz=1, flagged=0.05, knee=0.004)
+    toy.good[:, 45:55] = False
+    rng = np.random.default_rng(1)
+    coupling, shared = rng.normal(size=(26, 13)), [common(k) for k in np.geomspace(0.1, 1e-3, 13)]
+    weight = CorrelatedWeight(toy.spectra, coupling, shared, toy.good)
+    assert len(weight.clusters[0].gaps.modes) == 8
+    n = mixed(lambda s: dense.toeplitz_covariance(s, 100), toy.spectra, coupling, shared)
+    n, p = n[np.ix_(toy.good.ravel(), toy.good.ravel())], toy.matrix()
+    rows = np.array([bridged_weigh(weight, toy.good, column) for column in p.T])
+    np.testing.assert_allclose(rows @ p, p.T @ rows.T, atol=1e-8)
+    estimator, best = np.linalg.solve(rows @ p, rows), p.T @ cho_solve(cho_factor(n), p)
+    assert np.trace(best @ estimator @ n @ estimator.T) / len(best) < 1.05

@@ -87,6 +87,34 @@ def test_red_noise_loses_the_sky_as_reported_and_slopes_keep_it(healpix):
     assert min(sim.data["ml_report"].transfer["kept"]) > 0.97
 
 
+@pytest.mark.parametrize(
+    ("height", "noise"), [(0.3, {}), (1.0, {"seed": 1}), (0.3, {"knee": 1.0, "alpha": 3.0})]
+)
+def test_a_bright_blob_on_large_pixels_is_not_learned_as_noise(height, noise):
+    blob = telescopes.blob(height, 0.5)
+    sim = telescopes.raster(step=0.1, **noise).add(blob)
+    sim.map(noise_estimator=tm.EstimateNoise())
+    assert sim.kept(blob, "ml") == pytest.approx(1, abs=0.02)
+    assert sim.data["ml_report"].converged and not sim.data["ml_report"].warnings
+
+
+def test_a_line_that_is_no_sky_stays_in_the_noise_model():
+    blob = telescopes.blob(0.02, 0.5)
+    sim = telescopes.raster(step=0.1).add(blob)
+    for ob in sim.data.obs:
+        ob.detdata["signal"].data[:] += 0.1 * np.sin(0.9 * np.arange(ob.n_local_samples))
+    maps = [sim.map(noise_estimator=tm.EstimateNoise(), noise_rounds=n) for n in (3, None)]
+    fixed, found = (np.std(sky[sim.deep(), 0] - sim.truth(blob, sim.deep())) for sky in maps)
+    assert found < 1.1 * fixed
+    assert sim.data["ml_report"].bright_pixels == 0
+
+
+def test_pixels_too_large_for_the_noise_are_warned_of():
+    sim = telescopes.raster(step=0.2, knee=3.0, alpha=4.0, seconds=200)
+    with pytest.warns(RuntimeWarning, match="pixels are too large.*Use smaller pixels"):
+        sim.map(subpixel="slope", iter_max=500)
+
+
 @pytest.mark.parametrize("healpix", [False, True])
 def test_a_blob_keeps_its_flux_with_learned_noise(healpix, tmp_path):
     blob = telescopes.blob(0.3, 0.6)

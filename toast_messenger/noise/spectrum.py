@@ -90,7 +90,7 @@ class Spectrum:
         bands = np.sort(np.log2(self.at(_BAND_FREQUENCIES)).reshape(_BANDS, 16), axis=1)
         level = 0.5 * (bands[:, 7] + bands[:, 8])  # the median, at a tenth of np.median's cost
         level[1:-1] = np.sort([level[:-2], level[1:-1], level[2:]], axis=0)[1]  # notches, lines
-        unsure = np.count_nonzero(_FEW_MODES * self.fundamental > _BAND_FREQUENCIES)
+        unsure = int(np.searchsorted(_BAND_FREQUENCIES, _FEW_MODES * self.fundamental))
         first = min(unsure // 16, _BANDS - 9)
         level = level[first + np.argmax(level[first : _BANDS - 8]) :]  # a high-pass filter
         slope = 2.0 * np.diff(level)

@@ -131,6 +131,11 @@ def _add_transfer(report: Report, given: TemplateSet, state: State, wanted: str)
             f"the sky varies within pixels, so under this noise the map keeps {worst(free)}. "
             'Set subpixel="slope".'
         )
+    if smooth and free.min(initial=1.0) < 1.0 - 4 * _LOSS:
+        report.warnings.append(
+            f"the pixels are too large for noise this red: the map may keep {worst(free)}, and "
+            "less of a source with sharp edges. Use smaller pixels."
+        )
     if (free - calibrated).max() > _LOSS:
         report.warnings.append(
             f"with regularization={source.regularization:g} the map keeps {worst(calibrated)}. "
@@ -200,8 +205,8 @@ def _warnings(
             if report.chi2_per_dof > 1.0 and not prepared.learned:
                 remedy = (
                     "If the model lacks some of the noise, such as the atmosphere, set "
-                    "estimate_noise=True (--mapmaker.estimate_noise in a script). Otherwise "
-                    "check the model and its units, and look"
+                    "estimate_noise=True (--mapmaker.estimate_noise in a script, --estimate_noise "
+                    "for toast_messenger_map). Otherwise check the model and its units, and look"
                 )
             yield (
                 f"χ² per degree of freedom is {report.chi2_per_dof:.3g}, so the noise model or the "

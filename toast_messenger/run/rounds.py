@@ -75,9 +75,12 @@ class Rounds:
             self._read_settings, learning.max_modes, learning.lines, learning.cut_bad_detectors
         )
         whole, weights, grew = self._settings.splits.is_whole, None, False
+        estimator.doubts_bumps = learning.noise_rounds is None
         while True:
             self._visit(estimator.store)
             learned.rounds += 1
+            if estimator.doubts_bumps:
+                self._try_bumps_as_sky(estimator)
             if learned.rounds == learning.noise_rounds:
                 break
             may_end = learning.noise_rounds is None and weights is not None
@@ -99,6 +102,26 @@ class Rounds:
         learned.sets = learned.sets or self._read(rough=False)
         learned.seconds = time.perf_counter() - began
         return learned
+
+    def _try_bumps_as_sky(self, estimator: Estimator) -> None:
+        """A round on a map whose weights ignore the lines and bumps, kept if it fits better."""
+        learned, comm = self._learned, self._data.comm.comm_world
+        key = self._read_settings.noise_model
+        if ranks.total(comm, len(estimator.smoothed)):
+            first = [(ob, ob[key]) for ob in self._data.obs if key in ob]
+            for ob, model in estimator.smoothed:
+                ob[key] = model
+            self._solve(next(iter(self._read(rough=True).values())))
+            estimator.forget()
+            before, estimator.log_determinant = estimator.log_determinant, 0.0
+            self._visit(estimator.store)
+            learned.rounds += 1
+            if ranks.total(comm, estimator.log_determinant - before) > 0.0:
+                for ob, model in first:
+                    ob[key] = model
+                learned.sky, learned.subpixel = None, "auto"
+                estimator.forget()
+        estimator.doubts_bumps, estimator.smoothed = False, []
 
     def _read(self, rough: bool) -> dict[tuple[str, str], TemplateSet]:
         settings, read = self._settings, replace(self._read_settings, mask=self._learned.bright)
@@ -160,7 +183,8 @@ class Rounds:
         settings, (everything,) = self._read_settings, self._whole.named()
 
         def choose(ob: Any) -> list[str]:
-            return everything.of(ob, ob.select_local_detectors(self._detectors, settings.det_mask))
+            local = ob.select_local_detectors(self._detectors, settings.det_mask)
+            return everything.of(ob, settings.pointing.mapped(local))
 
         with ranks.together(self._data.comm.comm_world):  # which holds only groups' collectives
             visit_residuals(self._data.obs, settings, choose, self._learned.sky, act)

@@ -47,7 +47,7 @@ def strong_part(
     if noise.n_modes <= _FEW:
         return noise
     basis, estimator, strength = split_modes(noise, edges, lags, comm)
-    count = max(_FEW, _TOGETHER * -(-np.count_nonzero(strength > _STRONG) // _TOGETHER))
+    count = max(_FEW, _TOGETHER * -(-int(np.sum(strength > _STRONG)) // _TOGETHER))
     if count > 0.75 * strength.size:
         return noise
     coupling = basis[:, :count] @ summed(comm, estimator[:count] @ noise.coupling)

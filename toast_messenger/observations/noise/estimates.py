@@ -8,6 +8,7 @@ from astropy import units as u
 from toast.noise import Noise
 
 from ... import ranks
+from ...noise.estimate.bumps import log_determinant, without_bumps
 from ...noise.estimate.screening import FEW, screen
 from ...noise.estimate.shared_modes import Fit
 from ...noise.estimate.spectra import Estimate, estimate_noise
@@ -45,6 +46,12 @@ class Estimator:
     """Each observation's fit, where the next starts, and each detector's good samples in it."""
     _cut: dict[int, dict[str, str]] = field(default_factory=dict, repr=False)
     """Why each observation's detectors were given no weight, in this round or an earlier one."""
+    doubts_bumps: bool = False
+    """Whether to keep the two fields below."""
+    smoothed: list[tuple[Any, Noise]] = field(default_factory=list, repr=False)
+    """Observations whose first model has lines or bumps, each with that model less them."""
+    log_determinant: float = 0.0
+    """This rank's part, added up over all the fits."""
 
     def run(self, ob: Any, choose: Choose) -> None:
         """From the data as it is. Collective over the observation's group."""
@@ -53,7 +60,7 @@ class Estimator:
     def store(self, ob: Any, residual: Residual | None) -> None:
         """Overwrites the residual. Collective over the observation's group."""
         units = u.K if self.settings.units.is_equivalent(u.K) else self.settings.units
-        detectors, estimate, rate = list[str](), None, 1.0
+        detectors, estimate, smooth, rate = list[str](), None, None, 1.0
         reasons = self._cut.setdefault(id(ob), {})
         if residual is not None:
             if self.cut_bad_detectors and residual.sky is None:
@@ -70,6 +77,12 @@ class Estimator:
                 start = self._start(ob, counts, group)
                 estimate = estimate_noise(signal, good, self.max_modes, self.lines, group, start)
                 self._latest[id(ob)] = counts, estimate.fit
+                if self.doubts_bumps:
+                    self.log_determinant += log_determinant(estimate.fit, group)
+                    if residual.sky is None:
+                        smooth = without_bumps(estimate, group)
+        if smooth is not None:
+            self.smoothed.append((ob, _noise_model(ob, detectors, smooth, rate, units)))
         model = _noise_model(ob, detectors, estimate, rate, units)
         model.cut_reasons = {
             det: why for part in ranks.everyone(ob.comm_row, reasons) for det, why in part.items()
