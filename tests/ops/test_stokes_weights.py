@@ -150,3 +150,17 @@ def test_demodulated_streams_of_other_stokes_parameters_are_not_learned_as_noise
     found, deep = sim.map(noise_estimator=tm.EstimateNoise())[:, 0], sim.deep()
     slope = np.polyfit(sim.truth(blob, deep), found[deep], 1)[0]
     assert slope == pytest.approx(stokes[mode == "QU"], rel=0.05)
+
+
+def test_demodulated_polarisation_shares_no_learned_mode_with_intensity():
+    sim = telescopes.observe(rings=1, mode="IQU", hwp=True, rate=100.0, seconds=60, angles=(0.0,))
+    (ob,) = sim.data.obs
+    ob.detdata["signal"].data[:] -= 5.0 * ob.detdata["flags"].data
+    data = toast.ops.Demodulate(stokes_weights=sim.weights).apply(sim.data)
+    common = np.cumsum(np.random.default_rng(0).normal(size=data.obs[0].n_local_samples))
+    for det in data.obs[0].local_detectors:
+        data.obs[0].detdata["signal"][det] += 1e-3 * common * det.startswith("demod4r")
+    tm.EstimateNoise(cut_bad_detectors=False).apply(data)
+    mixing = data.obs[0]["estimated_noise"].mixing_matrix
+    intensity, polarised = (mixing[f"demod{kind}_D000"].keys() for kind in ("0", "4r"))
+    assert len(intensity) > 2 and len(polarised) > 1 and not intensity & polarised

@@ -1,6 +1,8 @@
 """Timestreams in, an estimated TOAST noise model out."""
 
+from collections.abc import Iterator
 from dataclasses import dataclass, field
+from itertools import compress
 from typing import Any
 
 import numpy as np
@@ -11,17 +13,17 @@ from ... import ranks
 from ...noise.estimate.bumps import log_determinant, without_bumps
 from ...noise.estimate.screening import FEW, screen
 from ...noise.estimate.shared_modes import Fit
-from ...noise.estimate.spectra import Estimate, estimate_noise
-from ..noise_in_units import NoiseInUnits
+from ...noise.estimate.spectra import estimate_noise
 from ..pointing.mask import PixelMask
 from ..pointing.source import PointingSource
 from ..settings import ReadSettings
-from .models import MODE
+from .learned import Part, noise_model
 from .peers import kinds_and_directions
 from .residuals import Choose, Residual, visit_residuals
 
 FEWEST_SAMPLES = 32
 """A detector with fewer good samples is cut."""
+_POLARISED = ("demod2", "demod4")
 
 
 class NoPointing(PointingSource):
@@ -42,8 +44,8 @@ class Estimator:
     cut_bad_detectors: bool = True
     mask: PixelMask | None = None
     """Pixels whose residuals are no noise."""
-    _latest: dict[int, tuple[dict[str, int], Fit]] = field(default_factory=dict, repr=False)
-    """Each observation's fit, where the next starts, and each detector's good samples in it."""
+    _latest: dict[Any, tuple[dict[str, int], Fit]] = field(default_factory=dict, repr=False)
+    """Each observation's fits, where the next start, and each detector's good samples in them."""
     _cut: dict[int, dict[str, str]] = field(default_factory=dict, repr=False)
     """Why each observation's detectors were given no weight, in this round or an earlier one."""
     doubts_bumps: bool = False
@@ -60,7 +62,7 @@ class Estimator:
     def store(self, ob: Any, residual: Residual | None) -> None:
         """Overwrites the residual. Collective over the observation's group."""
         units = u.K if self.settings.units.is_equivalent(u.K) else self.settings.units
-        detectors, estimate, smooth, rate = list[str](), None, None, 1.0
+        parts, rate = list[Part](), 1.0
         reasons = self._cut.setdefault(id(ob), {})
         if residual is not None:
             if self.cut_bad_detectors and residual.sky is None:
@@ -68,22 +70,17 @@ class Estimator:
             if residual.sky is not None and residual.block is not None:
                 residual.sky.restore_noise(residual.block, residual.signal, residual.good)
             detectors, signal, good = self._measurable(residual, reasons)
-            rate = residual.streams.timeline.rate
-            if ranks.total(residual.group, len(detectors)):
-                if (scale := self.settings.units.to(units)) != 1.0:
-                    signal[:, : good.shape[1]] *= scale
-                group = residual.group
-                counts = dict(zip(detectors, map(int, map(np.count_nonzero, good)), strict=True))
-                start = self._start(ob, counts, group)
-                estimate = estimate_noise(signal, good, self.max_modes, self.lines, group, start)
-                self._latest[id(ob)] = counts, estimate.fit
-                if self.doubts_bumps:
-                    self.log_determinant += log_determinant(estimate.fit, group)
-                    if residual.sky is None:
-                        smooth = without_bumps(estimate, group)
-        if smooth is not None:
-            self.smoothed.append((ob, _noise_model(ob, detectors, smooth, rate, units)))
-        model = _noise_model(ob, detectors, estimate, rate, units)
+            if (scale := self.settings.units.to(units)) != 1.0:
+                signal[:, : good.shape[1]] *= scale
+            parts = list(self._fit(ob, detectors, signal, good, residual.group))
+            rate, group = residual.streams.timeline.rate, residual.group
+            if self.doubts_bumps:
+                self.log_determinant += sum(log_determinant(e.fit, group) for _, e in parts)
+            if self.doubts_bumps and residual.sky is None:
+                smooth = [(names, without_bumps(estimate, group)) for names, estimate in parts]
+                if any(new is not old for (_, new), (_, old) in zip(smooth, parts, strict=True)):
+                    self.smoothed.append((ob, noise_model(ob, smooth, rate, units)))
+        model = noise_model(ob, parts, rate, units)
         model.cut_reasons = {
             det: why for part in ranks.everyone(ob.comm_row, reasons) for det, why in part.items()
         }
@@ -93,11 +90,27 @@ class Estimator:
         """Start the next fits afresh: one round would only fade a pattern that has vanished."""
         self._latest.clear()
 
-    def _start(self, ob: Any, counts: dict[str, int], group: ranks.Comm) -> Fit | None:
-        """The latest fit, unless samples were cut since: it may have modes for what they held."""
-        known, fit = self._latest.pop(id(ob), ({}, None))
-        same = fit is not None and list(known.items()) == list(counts.items())
-        return fit if all(ranks.everyone(group, same)) else None
+    def _fit(
+        self, ob: Any, detectors: list[str], signal: np.ndarray, good: np.ndarray, group: ranks.Comm
+    ) -> Iterator[Part]:
+        """Demodulated polarisation is fitted apart from intensity. Otherwise the atmosphere's many
+        slow modes would fit its white noise by chance, and tie it to the intensity."""
+        polarised = np.array([det.startswith(_POLARISED) for det in detectors], bool)
+        for kind in (False, True):
+            names = list(compress(detectors, polarised == kind))
+            if not ranks.total(group, len(names)):
+                continue
+            rows = slice(None) if len(names) == len(detectors) else polarised == kind
+            counts = dict(zip(names, map(int, map(np.count_nonzero, good[rows])), strict=True))
+            # A fit from before more samples were cut may have modes for what they held.
+            known, fit = self._latest.pop((id(ob), kind), ({}, None))
+            same = fit is not None and list(known.items()) == list(counts.items())
+            start = fit if all(ranks.everyone(group, same)) else None
+            found = estimate_noise(
+                signal[rows], good[rows], self.max_modes, self.lines, group, start
+            )
+            self._latest[id(ob), kind] = counts, found.fit
+            yield names, found
 
     def _measurable(
         self, residual: Residual, reasons: dict[str, str]
@@ -136,39 +149,3 @@ def _screen(ob: Any, residual: Residual) -> dict[str, str]:
     with ranks.together(residual.group):
         kinds, directions = kinds_and_directions(ob, names)
     return screen(names, kinds, directions, signal, good, residual.group)
-
-
-def _noise_model(
-    ob: Any, detectors: list[str], estimate: Estimate | None, rate: float, units: u.Unit
-) -> Noise:
-    """Every local detector has a stream of its own name; one with no estimate has zero weight.
-
-    All streams have one frequency grid, and all numbers fit float32, so HDF5 keeps them exactly.
-    """
-    freq = np.linspace(0.0, 0.5, 4) if estimate is None else np.r_[0.0, estimate.freq]
-    modes, found = {}, {}
-    if estimate is not None:
-        noise = estimate.noise
-        modes = {f"{MODE}{m}": np.r_[e[0], e] for m, e in enumerate(noise.shared)}
-        rows = zip(detectors, estimate.private(), noise.coupling, strict=True)
-        found = {det: (np.r_[own.zero, own.power], 1.0 / own.tau, v) for det, own, v in rows}
-    found = {det: row for part in ranks.everyone(ob.comm_row, found) for det, row in part.items()}
-    powers, weights, mixing = dict(modes), {}, {}
-    per_variance, psd_units = units**-2, units**2 * u.s
-    for det in map(str, ob.local_detectors):
-        powers[det], weight, coupling = found.get(det, (0.0 * freq, 0.0, []))
-        weights[det] = u.Quantity(_rounded(weight), per_variance)
-        mixing[det] = {det: 1.0} | dict(zip(modes, _rounded(coupling).tolist(), strict=False))
-    return (Noise if units == u.K else NoiseInUnits)(
-        detectors=list(mixing),
-        freqs=dict.fromkeys(powers, _rounded(freq * rate) * u.Hz),
-        psds={key: _rounded(power / rate) << psd_units for key, power in powers.items()},
-        mixmatrix=mixing,
-        detweights=weights,
-    )
-
-
-def _rounded(values: Any) -> np.ndarray:
-    """To the digits of a float32, at any size."""
-    digits, exponent = np.frexp(np.asarray(values, float))
-    return np.ldexp(digits.astype(np.float32).astype(float), exponent)

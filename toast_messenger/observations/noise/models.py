@@ -10,15 +10,13 @@ from astropy import units as u
 
 from ... import ranks
 from ...noise.correlated import CorrelatedWeight
-from ...noise.estimate.filling import OFFSET_POWER
 from ...noise.fourier import FourierWeight
 from ...noise.spectrum import Spectrum
 from ...noise.weight import Weight
 from ..streams import Streams
 from ..toast_internals import derived_weight, stored_weight
+from .learned import is_learned
 
-MODE = "shared_mode_"
-"""The start of the name of each learned mode's stream."""
 _TAU_SLACK = 1.05
 """MessengerTau takes the rate from the first timestamps alone, whose jitter may raise its τ."""
 
@@ -126,18 +124,6 @@ class NoiseReader:
             f"Observation {self._name!r}, detector '{det}': the noise model {self._key!r} "
             f"{problem}. Repair the model, or flag the detector."
         )
-
-
-def is_learned(model: Any, det: str) -> bool:
-    """Whether this is one of the estimator's models, also after a trip through a file.
-
-    They are known by their streams' names, and by the power at 0 Hz that stands for an offset.
-    """
-    others = [key for key in model.mixing_matrix[det] if key != det]
-    if det not in model.keys or not all(key.startswith(MODE) for key in others):
-        return False
-    freq, psd = model.freq(det).value, model.psd(det).value
-    return bool(freq[0] == 0.0 and psd.size > 1 and psd[0] > 0.999 * OFFSET_POWER * psd[1])
 
 
 def model_units(model: Any) -> u.UnitBase:

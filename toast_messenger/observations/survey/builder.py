@@ -18,7 +18,8 @@ from ...system.system import System
 from ...system.templates import Templates, unmasked
 from ...system.transfer import Response
 from ..noise.extremes import NoiseRange
-from ..noise.models import NoiseReader, is_learned, is_mixed
+from ..noise.learned import is_learned
+from ..noise.models import NoiseReader, is_mixed
 from ..settings import ReadSettings
 from ..streams import Streams
 from .blocks import Tally, make_block
