@@ -160,49 +160,14 @@ def races_table(scores: dict[str, Scores]) -> str:
     return markdown(["workload", "code", "passes", "seconds", "map noise, µK"], rows)
 
 
-def targets_table(scores: dict[str, Scores]) -> str:
-    """A peer that is stopped at the goal is set against our default run, which stops itself."""
-    rows: list[list[str]] = []
-
-    def at_most(what: str, value: float, target: float, valid: bool = True) -> None:
-        met = "yes" if valid and value <= target else "**no**"
-        rows.append([what, f"at most {target:g}", f"{value:.3g}", met])
-
-    def at_least(what: str, value: float, target: float, exact: bool, valid: bool) -> None:
-        met = "yes" if valid and value >= target else "**no**" if exact or not valid else "unknown"
-        rows.append([what, f"at least {target:g}", f"{'' if exact else 'over '}{value:.1f}", met])
-
-    for name, s in scores.items():
-        right = s.converged and s.error <= GOAL
-        if name in _PASSES:
-            pcg = s.races["pcg"]
-            at_most(f"{name}: passes", s.passes, _PASSES[name], right)
-            at_least(
-                f"{name}: pcg's passes / ours", pcg.cost()[0] / s.passes, 10, pcg.reached, right
-            )
-        for code, target in _LEADS.get(name, {}).items():
-            peer = s.fastest(code)
-            lead = peer.cost()[1] / s.seconds
-            at_least(f"{name}: {code}'s seconds / ours", lead, target, peer.reached, right)
-        one = s.pass_seconds
-        if "sotodlib" in one:
-            at_least(
-                f"{name}: sotodlib's pass / ours", one["sotodlib"] / one["ours"], 4, True, True
-            )
-        at_most(f"{name}: our pass / the FFT pair", one["ours"] / one["fft"], 2)
-    if {"ground", "large"} <= scores.keys():
-        at_most("large / ground: seconds", scores["large"].seconds / scores["ground"].seconds, 12)
-        at_most("large / ground: memory", scores["large"].memory / scores["ground"].memory, 10)
-    return markdown(["figure", "target", "measured", "met"], rows)
-
-
-_PASSES = {"ground": 25, "large": 40}
-_LEADS = {
-    "ground": {"MapMaker": 2},
-    "flat": {"sotodlib": 20},
-    "satellite": {"MapMaker": 2},
-    "raster": {"pcg": 4},
-}
+def passes_table(scores: dict[str, Scores]) -> str:
+    rows = [
+        [name, code, f"{1e9 * seconds / s.samples:.1f}", f"{seconds / s.pass_seconds['fft']:.2f}"]
+        for name, s in scores.items()
+        for code, seconds in s.pass_seconds.items()
+        if code != "fft"
+    ]
+    return markdown(["workload", "one pass of", "ns a sample", "FFT pairs"], rows)
 
 
 def agreement(scores: Scores) -> str:
@@ -261,7 +226,7 @@ def main(argv: Sequence[str] | None = None) -> None:
             name: measure(name, args.scale, args.out, args.patience * LIMITS[name], clock)
             for name in args.workloads
         }
-    parts = [table(scores) for table in (workloads_table, races_table, targets_table)]
+    parts = [table(scores) for table in (workloads_table, races_table, passes_table)]
     text = "\n\n".join(parts + ([agreement(scores["flat"])] if "flat" in scores else []))
     print(f"\n{text}")
     (args.out / "benchmark.md").write_text(text + "\n", encoding="utf-8")

@@ -55,7 +55,9 @@ def test_the_workflow_writes_its_tables_and_plot(name, tmp_path, monkeypatch):
     monkeypatch.setitem(benchmark.OFFSETS, "satellite", [(5.0, 0)])
     benchmark.main(["--workloads", name, "--scale", "0.02", "--out", str(tmp_path)])
     text = (tmp_path / "benchmark.md").read_text(encoding="utf-8")
-    assert ("MapMaker's seconds" if name == "satellite" else "sotodlib's pass") in text
+    assert (
+        "MapMaker, 5 s" if name == "satellite" else "sotodlib"
+    ) in text and "ns a sample" in text
     assert (tmp_path / "benchmark.png").stat().st_size > 5000
 
 
