@@ -87,12 +87,15 @@ def test_those_that_miss_a_bright_source_are_not_cut(atmosphere, width):
     assert reasons(sim.data) == {}
 
 
-def test_demodulated_streams_lose_nothing():
+def test_demodulated_streams_are_cut_only_with_their_detector():
     sim = one_scan(mode="IQU", hwp=True, rate=50.0)
     for det, clean in streams(sim.data.obs[0]).items():
         sim.data.obs[0].detdata["signal"][det] = clean
     demodulate = toast.ops.Demodulate(stokes_weights=sim.weights, noise_model=None)
-    assert reasons(demodulate.apply(sim.data)) == {}
+    data = demodulate.apply(sim.data)
+    assert reasons(data) == {}
+    data.obs[0].detdata["signal"][f"demod0_{BAD}"] *= -1.0
+    assert reasons(data) == {f"demod{k}_{BAD}": screening.REVERSED for k in ("0", "4r", "4i")}
 
 
 def test_the_map_is_that_with_the_detectors_cut_by_hand():
@@ -112,6 +115,46 @@ def test_the_map_is_that_with_the_detectors_cut_by_hand():
     for ob in sim.data.obs:
         ob.update_local_detector_flags({BAD: 1, few: 1})
     np.testing.assert_allclose(found, sim.map(**traits), atol=1e-9)
+
+
+QUICK = {"estimate_noise": True, "noise_rounds": 1, "iter_max": 1, "subpixel": "nearest"}
+
+
+def warnings(sim, **traits):
+    with pytest.warns(RuntimeWarning):  # one iteration does not converge
+        sim.map(**QUICK | traits)
+    return " ".join(sim.data["ml_report"].warnings)
+
+
+def test_many_cuts_and_doubtful_detectors_are_warned_of():
+    sim = one_scan()
+    ob, found = sim.data.obs[0], warnings(sim)
+    assert not any(mark in found for mark in ("were cut", "is missing in", "long stretch"))
+    for s in (2, 5, 8, 11):
+        ob.detdata["signal"].data[s] = 1.2e-3 * np.random.default_rng(s).normal(size=2400)
+    ob.detdata["flags"]["D000"][:400] = 1
+    found = warnings(sim)
+    assert "4 of 14 streams were cut" in found and "long stretch is flagged in scan0/D000 " in found
+    found = warnings(sim, cut_bad_detectors=False)
+    assert "is missing in scan0/D002, scan0/D005, scan0/D008 and 1 more" in found
+
+
+@pytest.mark.parametrize(("level", "knee"), [(None, 0.3), (0.6, 1e-6), (6.0, 3.0)])
+def test_a_dead_channel_of_a_dish_is_warned_of(level, knee):
+    sim = telescopes.raster(seconds=100, knee=knee, alpha=2.0, angles=(0.0,))
+    if level:
+        signal = sim.data.obs[0].detdata["signal"]
+        signal["D001"] = white(signal["D001"], level)
+    assert ("weight of an observation lies in scan0/D001," in warnings(sim)) == bool(level)
+
+
+def test_gains_that_the_stokes_weights_hold_are_no_fault():
+    sim = one_scan()
+    ob, sim.weights.cal = sim.data.obs[0], "cal"
+    ob["cal"] = dict.fromkeys(ob.local_detectors, 1.0) | {BAD: -1.0, SOURCE: 0.2}
+    ob.detdata["signal"].data[:] *= np.array(list(ob["cal"].values()))[:, None]
+    warnings(sim)
+    assert sim.data["ml_report"].cut_reasons == {}
 
 
 def spread(world, _):

@@ -7,11 +7,15 @@ import numpy as np
 from toast.ops import StokesWeights
 
 from .. import ranks
+from ..noise.estimate import doubts
+from ..noise.estimate.screening import is_judged
+from ..observations.noise.peers import sees_air
 from ..observations.pointing.frames import frame_mismatch
 from ..observations.survey.prepared import PreparedSurvey, TemplateSet
 from ..solve.report import UNSOLVED, Report, angle
 from ..solve.state import Outcome, Problem, State
 from ..system.transfer import WAVELENGTHS
+from ..terms.sample_noise import SampleNoise
 from .products import Products
 from .rounds import Learned
 from .settings import JobSettings
@@ -58,6 +62,8 @@ def make_report(solution: Solution, settings: JobSettings, learned: Learned | No
         *problem.preconditioner.warnings,
         *_warnings(report, problem, state, given.prepared),
         *_left_out(report),
+        *_many_cuts(given.prepared),
+        *_doubtful_detectors(given.prepared),
     ]
     _check_blanks(report, products, given.prepared.settings.pointing.columns)
     _add_transfer(report, given, state, settings.subpixel)
@@ -220,3 +226,52 @@ def _left_out(report: Report) -> Iterator[str]:
         yield f"{report.off_map_samples} samples fall off the map and were cut. Widen its bounds."
     if report.skipped_observations:
         yield f"skipped unreadable observations: {', '.join(report.skipped_observations)}."
+
+
+def _many_cuts(prepared: PreparedSurvey) -> Iterator[str]:
+    """Collective."""
+    system, cut = prepared.system, sum(map(is_judged, prepared.cut.values()))
+    if not cut:
+        return
+    whole = cut + ranks.total(system.comm, sum(len(b.detectors) for b in system.survey.blocks))
+    if cut > whole / 4:
+        yield (
+            f"{cut} of {whole} streams were cut as bad. Read report.cut_reasons, and if they are "
+            "healthy, set cut_bad_detectors=False."
+        )
+
+
+def _doubtful_detectors(prepared: PreparedSurvey) -> Iterator[str]:
+    """Collective."""
+    if not prepared.learned:
+        return
+    comm, parts, unshared, gapped = prepared.system.comm, [], [], []
+    for block in prepared.system.survey.blocks:
+        found = doubts.levels(block.weight, [f"{block.observation}/{d}" for d in block.detectors])
+        pairs = zip(found, block.detectors, strict=True)
+        mine = [stream for stream, det in pairs if sees_air(det, prepared.settings)]
+        parts.append((block.observation, mine))
+        streams = [stream for part in ranks.everyone(block.weight.comm, mine) for stream in part]
+        unshared += doubts.unshared(streams)
+        if not any(isinstance(term, SampleNoise) for term in block.terms):
+            gapped += doubts.long_gaps(streams)
+    for found_here, doubt in (
+        (
+            list(doubts.dominant(parts, comm)),
+            "nearly all the weight of an observation lies in {}, at some or all frequencies. If "
+            "that detector is dead, the map lacks the sky. Map each one by itself to find out.",
+        ),
+        (
+            unshared,
+            "the strong noise that other detectors share is missing in {}. If it is atmosphere, "
+            "flag such blind detectors, or the map loses its large scales.",
+        ),
+        (
+            gapped,
+            "a long stretch is flagged in {} but not in the other detectors. Under this shared "
+            'noise that can make the map several times noisier. Set gaps="exact".',
+        ),
+    ):
+        if names := sorted({name for part in ranks.everyone(comm, found_here) for name in part}):
+            more = f" and {len(names) - 3} more" if len(names) > 3 else ""
+            yield doubt.format(", ".join(names[:3]) + more)

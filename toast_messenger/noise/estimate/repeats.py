@@ -7,63 +7,92 @@ from scipy.sparse import coo_array
 from scipy.sparse.csgraph import connected_components
 
 from .sketch import Sketch
+from .whitening import regression, whitened, whitener, windows
 
 _EXACT, _NEAR = 1e-4, 0.05
 """1 − |correlation| of a copy with 1.4% and with 33% of other noise."""
+_ROUNDING, _WHITE = 1e-10, 0.6
+"""The same of a copy with no other noise, and the least of white noise with a fit to its past."""
 _CLOSER = 10.0
 """A near copy is this much closer than streams usually are to their nearest, as in one feed."""
-_FEWEST = 64
+_FEWEST, _FEWEST_IN_RUN = 64, 8
 """Samples that two streams must both have. Chance then gives correlations of ±0.2 at most."""
+_ALIKE, _SAME = 0.25, 0.7
+"""Products of imprints, each about the square of the white noise's correlation."""
 _ROWS = 128
 """Of the matrix of all pairs, held at once."""
 
 
-def repeats(sketches: Sequence[Sketch], directions: np.ndarray) -> Iterator[tuple[int, int]]:
-    """The index of each copy, with that of the stream that stays."""
+def repeats(
+    sketches: Sequence[Sketch], directions: np.ndarray, sound: np.ndarray
+) -> Iterator[tuple[int, int]]:
+    """The index of each copy, with that of the stream that stays: a `sound` one, if any is."""
     if len(sketches) < 2:
         return
-    nearest, pairs = np.empty(len(sketches)), []
-    for first, distance in _distances(sketches):
-        nearest[first : first + len(distance)] = distance.min(axis=1)
-        i, j = np.nonzero(distance < _NEAR)
-        pairs.append((first + i, j, distance[i, j]))
-    i, j, distance = map(np.concatenate, zip(*pairs, strict=True))
-    close = distance < max(_EXACT, np.quantile(nearest, 0.75, method="higher") / _CLOSER)
+    if not (pairs := sorted(set(_candidates(sketches)))):
+        return
+    i, j = np.transpose(pairs)
+    distance, white = np.transpose([_compare(sketches[a].runs, sketches[b].runs) for a, b in pairs])
+    nearest = np.ones(len(sketches))
+    np.minimum.at(nearest, np.r_[i, j], np.r_[distance, distance])
+    usual = np.quantile(nearest, 0.75, method="higher")
+    close = (distance < np.clip(usual / _CLOSER, _EXACT, _NEAR)) & (white > 0)
     links = coo_array((np.ones(close.sum()), (i[close], j[close])), shape=(len(sketches),) * 2)
     labels = connected_components(links, directed=False)[1]
     for label in np.flatnonzero(np.bincount(labels) > 1):
         alike = np.flatnonzero(labels == label)
-        original = _original(alike, sketches, directions)
+        original = _original(alike, sketches, directions, sound)
         yield from ((int(copy), original) for copy in alike if copy != original)
 
 
-def _distances(sketches: Sequence[Sketch]) -> Iterator[tuple[int, np.ndarray]]:
-    """Rows of 1 − |correlation|, over the samples that both have and that are no outliers."""
-    values = np.zeros((len(sketches), sketches[0].detail.size), np.float32)
-    known = np.zeros_like(values)
-    for row, mask, sketch in zip(values, known, sketches, strict=True):
-        sizes = np.abs(sketch.detail)
-        if (seen := sizes[sizes > 0]).size:
-            scale = np.median(seen)
-            mask[:] = usual = sizes < 6 * scale  # 4σ
-            row[usual] = sketch.detail[usual] / scale
-    squares = values**2
-    for first in range(0, len(values), _ROWS):
-        rows = slice(first, first + _ROWS)
-        norm = np.sqrt((squares[rows] @ known.T) * (known[rows] @ squares.T))
-        distance = 1.0 - np.abs(values[rows] @ values.T) / np.maximum(norm, 1e-30)
-        distance[known[rows] @ known.T < _FEWEST] = 1.0
-        np.fill_diagonal(distance[:, first:], 1.0)
-        yield first, distance
+def _candidates(sketches: Sequence[Sketch]) -> Iterator[tuple[int, int]]:
+    """Each stream with the one most like it, and with the first of any crowd of copies."""
+    imprints = np.array([sketch.imprint for sketch in sketches])
+    for first in range(0, len(imprints), _ROWS):
+        likeness = imprints[first : first + _ROWS] @ imprints.T
+        np.fill_diagonal(likeness[:, first:], 0.0)
+        for i, row in enumerate(likeness, first):
+            for j, least in ((int(row.argmax()), _ALIKE), (int(np.argmax(row > _SAME)), _SAME)):
+                if row[j] > least:
+                    yield min(i, j), max(i, j)
 
 
-def _original(alike: np.ndarray, sketches: Sequence[Sketch], directions: np.ndarray) -> int:
+def _compare(x: np.ndarray, y: np.ndarray) -> tuple[float, bool]:
+    """1 − |correlation| of two streams' white noise after any small delay, and whether it is white.
+
+    If they can still be told from their own past, what they share may be a comb of lines.
+    """
+    pair, distance, white = np.where(np.isfinite(x + y), [x, y], np.nan), 0.0, True
+    for runs in (pair, pair[::-1]):
+        taps = whitener(runs[1])
+        reach = max(1, taps.size // 5)
+        other, own = (windows(whitened(part, taps), 2 * reach + 1) for part in runs)
+        distance = max(distance, _misfit(other, own[..., reach]))
+        white &= _misfit(own[..., :-1], own[..., -1]) > _WHITE
+    return distance, white or distance < _ROUNDING
+
+
+def _misfit(terms: np.ndarray, target: np.ndarray) -> float:
+    """1 − the correlation of the target with its fit, in the median run."""
+    both = np.isfinite(terms.sum(axis=2) + target)
+    full = both.sum(axis=1) >= _FEWEST_IN_RUN
+    if both[full].sum() < _FEWEST:
+        return 1.0
+    a, b = np.where(both, [terms @ regression(terms[both], target[both]), target], 0.0)[:, full]
+    norm = np.linalg.norm(a, axis=1) * np.linalg.norm(b, axis=1)
+    return 1.0 - float(np.median(np.sum(a * b, axis=1) / np.where(norm > 0, norm, 1.0)))
+
+
+def _original(
+    alike: np.ndarray, sketches: Sequence[Sketch], directions: np.ndarray, sound: np.ndarray
+) -> int:
     """The one whose pointing the signal belongs to, as far as the other streams can tell.
 
     It lies nearest to the stream whose slow signal is most like theirs, and then has the most
     ordinary noise level.
     """
     others = np.setdiff1d(np.arange(len(sketches)), alike)
+    alike = alike[sound[alike] == sound[alike].max()]
     if not others.size:
         return int(alike[0])
     own, likeness = np.diff(sketches[alike[0]].means), np.zeros(others.size)

@@ -4,47 +4,61 @@ An estimate takes any lack of noise for precision, so a stream that is quiet bec
 nothing would outweigh the others. A loud one gets little weight, and is left alone.
 """
 
-from collections.abc import Hashable, Iterator, Sequence
+from collections.abc import Iterable, Iterator, Sequence
+from typing import NamedTuple
 
 import numpy as np
-from scipy.spatial import KDTree
 
 from ... import ranks
 from ..spectrum import Spectrum
+from .air import BLIND, REVERSED, WEAK, faults
+from .dropouts import STRETCH, drops_out
+from .plane import Plane
 from .repeats import repeats
+from .series import quantile
 from .sketch import Sketch
 
 FEW = "it has hardly any good samples"
+ABSENT = "it is flagged for long stretches under strong red noise"
 QUIET = "it is far quieter than the others, at some or all frequencies"
-STRETCH = "it is stuck or dead for part of the time"
-BLIND = "it does not see the noise that the others share"
+_REPEATS = "it repeats"
 
 _FEWEST = 0.1
 """Of the fullest stream's good samples. Below this, a spectrum is mostly that of the gaps' fill."""
-_PEERS = 4
+_PRESENT, RED = 0.75, 100.0
+"""Of the median stream's time, and variance over the white level. Under a tenth of that, bridges
+over half of a stream do no harm."""
+_LONG = 8
+"""Blocks of a sketch's `means`, and so 64 samples or more."""
+PEERS = 4
 """Among fewer streams, none can be called the odd one."""
 _QUIET = 16.0
 """In power, below the peers' lower quartile. The NETs of one band differ by 2 or 3, not by 4."""
-_LONG = 0.01
-"""The share of the time for which a stream must be dead. Less is left to the glitch search."""
-_SHARED, _UNSHARED = 0.6, 0.4
-"""Correlations with the common mode. Chance gives ±0.18 over the fewest steps that are used."""
-_FEWEST_STEPS, _WINDOW = 32, 12
-_FEWEST_WINDOWS = 16
-"""With fewer, every one of them may hold a bright source."""
+
+
+class Kind(NamedTuple):
+    """Streams of one kind should look alike."""
+
+    band: int = 0
+    product: str = ""
+    """Of demodulation."""
+    intensity: bool = True
+    """Whether they see the atmosphere by design, and not by a leak of any size and sign."""
+    calibrated_later: bool = False
+    """Whether their gains will be fitted to the noise that they share."""
 
 
 def screen(
     names: Sequence[str],
-    kinds: Sequence[Hashable],
+    kinds: Sequence[Kind],
     directions: np.ndarray,
-    signal: Sequence[np.ndarray],
+    signal: Iterable[np.ndarray],
     good: Sequence[np.ndarray],
     comm: ranks.Comm = None,
 ) -> dict[str, str]:
     """Why each stream of any rank should be cut. Collective.
 
-    Streams of one kind should look alike. `directions` are unit vectors in the focal plane.
+    `directions` are unit vectors in the focal plane.
     """
     mine = [
         (name, kind, direction, Sketch.of(row, mask))
@@ -60,47 +74,55 @@ def screen(
     return ranks.from_root(comm, reasons)
 
 
-def _judge(rows: list[tuple[str, Hashable, np.ndarray, Sketch]]) -> dict[str, str]:
+def is_judged(reason: str) -> bool:
+    """Whether a stream with data to map was cut by comparing it with others."""
+    return reason in (ABSENT, QUIET, STRETCH, BLIND, WEAK, REVERSED) or reason.startswith(_REPEATS)
+
+
+def _judge(rows: list[tuple[str, Kind, np.ndarray, Sketch]]) -> dict[str, str]:
     fullest = max((sketch.n_good for *_, sketch in rows), default=0)
     reasons = {name: FEW for name, *_, sketch in rows if sketch.n_good < _FEWEST * fullest}
     for kind in {row[1] for row in rows}:
-        peers = [row for row in rows if row[1] == kind and row[0] not in reasons]
-        if len(peers) < _PEERS:
-            continue
-        names, _, directions, sketches = zip(*peers, strict=True)
-        for reason, odd in _odd_ones(sketches, np.array(directions)):
-            reasons = {name: reason for name, cut in zip(names, odd, strict=True) if cut} | reasons
-    kept = [row for row in rows if row[0] not in reasons]
-    for copy, original in repeats([row[3] for row in kept], np.array([row[2] for row in kept])):
-        reasons[kept[copy][0]] = f"it repeats {kept[original][0]}"
+        for _pass in range(2):  # among many bad streams, some stand out only once the rest are gone
+            peers = [row for row in rows if row[1] == kind and row[0] not in reasons]
+            if len(peers) < PEERS:
+                break
+            names, _, directions, sketches = zip(*peers, strict=True)
+            found: dict[str, str] = {}
+            for reason, odd in _odd_ones(sketches, np.array(directions), kind):
+                found = {names[s]: reason for s in np.flatnonzero(odd)} | found
+            reasons |= found
+            if not found:
+                break
+    # A copy may have any gain, and is better named as a copy.
+    kept = [row for row in rows if reasons.get(row[0]) in (None, WEAK, REVERSED)]
+    sound = np.array([row[0] not in reasons for row in kept])
+    for copy, original in repeats([r[3] for r in kept], np.array([r[2] for r in kept]), sound):
+        reasons[kept[copy][0]] = f"{_REPEATS} {kept[original][0]}"
     return reasons
 
 
-def _odd_ones(peers: Sequence[Sketch], directions: np.ndarray) -> Iterator[tuple[str, np.ndarray]]:
+def _odd_ones(
+    peers: Sequence[Sketch], directions: np.ndarray, kind: Kind
+) -> Iterator[tuple[str, np.ndarray]]:
+    plane = Plane(directions)
+    yield ABSENT, _absent(peers)
     yield QUIET, _below_white(peers)
-    yield STRETCH, _drops_out(np.array([peer.activity for peer in peers]))
+    if kind.intensity:
+        for fault, odd in faults(np.array([peer.means for peer in peers]), plane):
+            if not (kind.calibrated_later and fault in (WEAK, REVERSED)):
+                yield fault, odd
+    white = np.quantile([peer.level for peer in peers], 0.25, method="higher")
+    yield STRETCH, drops_out(np.array([peer.activity for peer in peers]), plane, 2 * white)
+
+
+def _absent(peers: Sequence[Sketch]) -> np.ndarray:
+    """Bridges over one stream's long gaps let in more of such noise than the stream is worth."""
     means = np.array([peer.means for peer in peers])
-    _, close = KDTree(directions).query(directions, 2)
-    nearest = np.where(close[:, 0] == np.arange(len(peers)), close[:, 1], close[:, 0])
-    while means.shape[1] > _FEWEST_STEPS:  # the atmosphere may stand out only on longer scales
-        steps = np.diff(means)
-        with_all, with_nearest, power = _correlations(steps, nearest)
-        # Across a wide field only neighbours see the same air. That is weaker evidence.
-        for correlation, margin in (
-            (with_all, _QUIET**0.5),
-            (np.fmax(with_all, with_nearest), _QUIET),
-        ):
-            if np.mean(sharing := correlation > _SHARED) > 0.5:
-                # One that is as loud as the others gets no undue weight, whatever it sees.
-                quiet = power < np.median(power[sharing]) / margin
-                # The air is always there. A bright source, which some may miss, is not.
-                activity = _pooled(steps**2, _WINDOW)
-                quiet &= power < _quantile(_quantile(activity[sharing].T, 0.5)[None], 0.1) / 2
-                yield BLIND, quiet & (correlation < _UNSHARED)
-                if activity.shape[1] >= _FEWEST_WINDOWS:
-                    yield STRETCH, _drops_out(activity)
-                break
-        means = _pooled(means, 4)
+    present = np.isfinite(means).sum(axis=1)
+    swing = (quantile(means, 0.84) - quantile(means, 0.16)) / 2
+    red = np.mean(swing**2 > RED * np.array([peer.level for peer in peers])) > 0.5
+    return red & (present < min(_PRESENT * np.median(present), np.median(present) - _LONG))
 
 
 def _below_white(peers: Sequence[Sketch]) -> np.ndarray:
@@ -113,43 +135,3 @@ def _below_white(peers: Sequence[Sketch]) -> np.ndarray:
     # The spectrum of a bright source looks like a filter's passband, but leaves `level` alone.
     white = min(Spectrum(peers[0].freq, usual).white, 1.5 * level)
     return quiet | (power < np.minimum(usual, white) / _QUIET)[:, usual > 0.5 * white].any(axis=1)
-
-
-def _drops_out(activity: np.ndarray) -> np.ndarray:
-    """Whether power[streams, times] falls far below both the stream's own and the peers'."""
-    usual = _quantile(activity.T, 0.25)
-    # A bright source that most of the others cross is no fault of the rest.
-    usual = np.minimum(usual, _quantile(usual[None], 0.1))
-    low = (activity < usual / _QUIET) & (activity < _quantile(activity, 0.9)[:, None] / _QUIET)
-    return low.sum(axis=1) > _LONG * np.isfinite(activity).sum(axis=1)
-
-
-def _correlations(steps: np.ndarray, nearest: np.ndarray) -> tuple[np.ndarray, ...]:
-    """Each stream's |correlation| with the sum of the others and with its nearest; and its power.
-
-    Outliers count for little in all three.
-    """
-    size, known = _quantile(np.abs(steps), 0.75), np.isfinite(steps)
-    own = np.nan_to_num(steps / np.where(size > 0, size, np.inf)[:, None]).clip(-3.0, 3.0)
-
-    def correlation(other: np.ndarray) -> np.ndarray:
-        norm = np.sqrt(np.sum(own**2, axis=1) * np.sum(other**2 * known, axis=1))
-        found = np.abs(np.sum(own * other, axis=1)) / np.maximum(norm, 1e-30)
-        return np.where(known.sum(axis=1) >= _FEWEST_STEPS // 2, found, np.nan)
-
-    return correlation(own.sum(axis=0) - own), correlation(own[nearest]), size**2
-
-
-def _pooled(values: np.ndarray, size: int) -> np.ndarray:
-    """Means of `size` columns; NaN where over a quarter of them are."""
-    groups = values[:, : values.shape[1] // size * size].reshape(len(values), -1, size)
-    count = np.isfinite(groups).sum(axis=2)
-    return np.nansum(groups, axis=2) / np.where(count >= 0.75 * size, count, np.nan)
-
-
-def _quantile(values: np.ndarray, share: float) -> np.ndarray:
-    """Of each row's numbers, rounding up; NaN if it has none."""
-    if not values.size:
-        return np.full(len(values), np.nan)
-    last = np.maximum(np.isfinite(values).sum(axis=1) - 1, 0)
-    return np.sort(values, axis=1)[np.arange(len(values)), np.ceil(share * last).astype(int)]

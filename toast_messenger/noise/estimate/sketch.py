@@ -6,12 +6,15 @@ from functools import lru_cache
 import ducc0
 import numpy as np
 
+from .whitening import rms, whitened, whitener
+
 _MOST = 1024
 """The length of each series, however long the stream."""
 _FEWEST_MODES = 32
 """In a band. Its power is then known to a fifth."""
 _ACTIVITY_SAMPLES, _MEAN_SAMPLES = 64, 8
 """The shortest blocks."""
+_RUNS, _RUN_SAMPLES = 24, 96
 
 
 @dataclass(frozen=True)
@@ -26,14 +29,15 @@ class Sketch:
     """The mean squared step between samples, in blocks of time."""
     means: np.ndarray
     """The stream in blocks of time."""
-    detail: np.ndarray
-    """Fourth differences at fixed places. They hold the white noise, and little that is red."""
+    runs: np.ndarray
+    """Short runs of samples, at fixed places."""
+    level: float
+    """The variance of the white noise, with no line and little that is red."""
+    imprint: np.ndarray
+    """The chance ups and downs in the spectrum of each run's white noise, as a unit vector.
 
-    @property
-    def level(self) -> float:
-        """The variance of white noise with this median `detail`, which is 0.6745 √70 σ."""
-        sizes = np.abs(self.detail[np.abs(self.detail) > 0])
-        return float(np.median(sizes) / 0.6745) ** 2 / 70 if sizes.size else 0.0
+    A copy has the same, whatever its gain, sign or small delay.
+    """
 
     @classmethod
     def of(cls, signal: np.ndarray, good: np.ndarray) -> "Sketch":
@@ -46,16 +50,35 @@ class Sketch:
         padded[: steps.size] = steps
         ft = ducc0.fft.r2c(padded)
         power = np.add.reduceat(ft.real**2 + ft.imag**2, edges)[:-1] / response
-        places = np.arange(0, good.size - 4, max(1, good.size // _MOST))[:_MOST, None] + range(5)
-        detail = np.where(good[places].all(axis=1), signal[places] @ [1, -4, 6, -4, 1], np.nan)
+        size, count = min(_RUN_SAMPLES, good.size), min(_RUNS, -(-good.size // _RUN_SAMPLES))
+        places = np.linspace(0, good.size - size, count).astype(int)[:, None] + np.arange(size)
+        runs = np.where(good[places], signal[places], np.nan)
+        taps = whitener(runs)
+        # Fourth differences hold the least red noise, but they also hold lines.
+        levels = [rms(np.diff(runs, 4)) ** 2 / 70, rms(whitened(runs, taps)) ** 2]
         return cls(
             int(np.count_nonzero(good)),
             freq,
             power / max(np.count_nonzero(paired), 1),
             _block_means(steps**2, paired, _ACTIVITY_SAMPLES),
             _block_means(signal, good, _MEAN_SAMPLES),
-            detail,
+            runs,
+            min(filter(None, levels), default=0.0),
+            _imprint(runs, taps),
         )
+
+
+def _imprint(runs: np.ndarray, taps: np.ndarray) -> np.ndarray:
+    """Gaps are filled, or each flag would blank as many samples as the filter is long."""
+    good, at = np.isfinite(runs), np.arange(runs.size).reshape(runs.shape)
+    filled = np.interp(at, at[good], runs[good]) if good.any() else runs
+    white = np.where(
+        good[:, 1:], whitened(np.where(good.any(axis=1)[:, None], filled, np.nan), taps), 0.0
+    )
+    sizes = np.abs(np.fft.rfft(np.nan_to_num(white)))
+    mean = sizes.mean(axis=1, keepdims=True)
+    imprint = ((sizes - mean) / np.where(mean > 0, mean, 1.0)).ravel()
+    return (imprint / (np.linalg.norm(imprint) or 1.0)).astype(np.float32)
 
 
 @lru_cache(maxsize=1)

@@ -10,7 +10,9 @@ from astropy import units as u
 from toast.noise import Noise
 
 from ... import ranks
+from ...noise.estimate.air import BLIND, REVERSED, WEAK
 from ...noise.estimate.bumps import log_determinant, without_bumps
+from ...noise.estimate.dropouts import STRETCH
 from ...noise.estimate.screening import FEW, screen
 from ...noise.estimate.shared_modes import Fit
 from ...noise.estimate.spectra import estimate_noise
@@ -18,7 +20,7 @@ from ..pointing.mask import PixelMask
 from ..pointing.source import PointingSource
 from ..settings import ReadSettings
 from .learned import Part, noise_model
-from .peers import kinds_and_directions
+from .peers import calibrations, intensity_stream, kinds_and_directions
 from .residuals import Choose, Residual, visit_residuals
 
 FEWEST_SAMPLES = 32
@@ -147,5 +149,10 @@ def _screen(ob: Any, residual: Residual) -> dict[str, str]:
     live = [(det, row, good) for det, row, good in streams if not _unmeasurable(row[good])]
     names, signal, good = zip(*live, strict=True) if live else ((), (), ())
     with ranks.together(residual.group):
-        kinds, directions = kinds_and_directions(ob, names)
-    return screen(names, kinds, directions, signal, good, residual.group)
+        kinds, directions = kinds_and_directions(ob, names, residual.streams.settings)
+        gains = calibrations(residual.streams, names)
+    calibrated = (row / gain for row, gain in zip(signal, gains, strict=True))
+    reasons = screen(names, kinds, directions, calibrated, good, residual.group)
+    # Only the atmosphere shows these faults, but a detector's Q and U streams have them too.
+    shown = {det: why for det, why in reasons.items() if why in (BLIND, WEAK, REVERSED, STRETCH)}
+    return reasons | {det: why for det in names if (why := shown.get(intensity_stream(det)))}

@@ -1,17 +1,24 @@
 """What the focalplane says of which streams should look alike."""
 
 import re
-from collections.abc import Hashable, Sequence
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
 
-_DEMODULATED = re.compile(r"demod\d+[ri]?_")
+from ...noise.estimate.screening import Kind
+from ..settings import ReadSettings
+from ..streams import Streams
+
+_DEMODULATED = re.compile(r"^demod\d+[ri]?_")
+_INTENSITY = "demod0_"
 _NEXT_BAND = 1.1
 """Band centres scatter by a few percent, and neighbouring bands lie 20% or more apart."""
 
 
-def kinds_and_directions(ob: Any, detectors: Sequence[str]) -> tuple[list[Hashable], np.ndarray]:
+def kinds_and_directions(
+    ob: Any, detectors: Sequence[str], settings: ReadSettings
+) -> tuple[list[Kind], np.ndarray]:
     """A kind is one band and one product of demodulation. Directions are in the focal plane."""
     table = ob.telescope.focalplane.detector_data
     index = {str(name): row for row, name in enumerate(table["name"])}
@@ -25,4 +32,26 @@ def kinds_and_directions(ob: Any, detectors: Sequence[str]) -> tuple[list[Hashab
     products = [found[0] if (found := _DEMODULATED.match(det)) else "" for det in detectors]
     x, y, z, w = np.asarray(table["quat"], float)[rows].T
     directions = np.transpose([2 * (x * z + w * y), 2 * (y * z - w * x), 1 - 2 * (x * x + y * y)])
-    return list(zip(products, bands[rows].tolist(), strict=True)), directions
+    kinds = [
+        Kind(band, product, sees_air(det, settings), settings.gains == "common_mode")
+        for det, band, product in zip(detectors, bands[rows].tolist(), products, strict=True)
+    ]
+    return kinds, directions
+
+
+def intensity_stream(det: str) -> str:
+    """The stream of the same detector that sees the atmosphere."""
+    return _DEMODULATED.sub(_INTENSITY, det, 1)
+
+
+def sees_air(det: str, settings: ReadSettings) -> bool:
+    return settings.pointing.pairs is None and intensity_stream(det) == det
+
+
+def calibrations(streams: Streams, detectors: Sequence[str]) -> list[float]:
+    """The gains that the Stokes weights already allow for."""
+    beams = getattr(streams.settings.pointing, "beams", [])
+    key = getattr(beams[0].weights, "cal", None) if beams else None
+    known = streams.meta[key] if key is not None and key in streams.meta else {}
+    gains = [float(known[det]) if det in known else 1.0 for det in detectors]
+    return [gain if gain and np.isfinite(gain) else 1.0 for gain in gains]

@@ -1,0 +1,74 @@
+"""Streams that may spoil a map though nothing proves them bad, as their learned weights show."""
+
+from collections.abc import Iterator, Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+from ... import ranks
+from ..correlated import CorrelatedWeight
+from ..gaps.bridge import find_gaps
+from ..weight import Weight
+from .screening import PEERS, RED
+
+_FAR = 16.0
+"""In power."""
+_LONG = 0.05
+"""Of the observation, beyond the usual stream's longest gap."""
+
+
+class Levels(NamedTuple):
+    """One stream's noise, as variance per sample. `own` and `shared` are at a low frequency."""
+
+    name: str
+    white: float
+    own: float
+    shared: float
+    shared_variance: float
+    gap: float
+    """The longest, as a share of the observation."""
+
+
+def levels(weight: Weight, names: Sequence[str]) -> list[Levels]:
+    """Of this rank's streams."""
+    slow = min(max(16, weight.n_fft // 500), weight.n_fft // 2)
+    own, (shared, variance, gap) = weight.spectrum[:, slow] * weight.tau, np.zeros((3, len(names)))
+    for cluster in weight.clusters if isinstance(weight, CorrelatedWeight) else []:
+        reach, modes, edges = cluster.noise.coupling**2, cluster.noise.shared, cluster.edges
+        shared[cluster.rows] = reach @ modes[:, np.searchsorted(edges, slow, "right") - 1]
+        variance[cluster.rows] = reach @ (modes[:, 1:] @ np.diff(edges)[1:]) / edges[-1]
+        for s in cluster.rows:
+            gap[s] = find_gaps(weight.good(s), weight.n_fft)[:, 1].max(initial=0) / weight.n_sample
+    return [
+        Levels(*row) for row in zip(names, weight.white, own, shared, variance, gap, strict=True)
+    ]
+
+
+def unshared(streams: Sequence[Levels]) -> list[str]:
+    """Those that lack a strong noise which a quarter or more of the streams share."""
+    if len(streams) < PEERS:
+        return []
+    usual = np.quantile([s.shared for s in streams], 0.75, method="higher")
+    return [s.name for s in streams if s.shared < s.own < usual / _FAR]
+
+
+def long_gaps(streams: Sequence[Levels]) -> list[str]:
+    """Those with a long gap of their own under strong shared noise."""
+    usual = np.quantile([s.gap for s in streams] or [0.0], 0.25, method="lower")
+    return [s.name for s in streams if s.gap > usual + _LONG and s.shared_variance > RED * s.white]
+
+
+def dominant(parts: Sequence[tuple[str, list[Levels]]], comm: ranks.Comm) -> Iterator[str]:
+    """Each stream that far outweighs the rest of an observation with too few to compare.
+
+    `parts` are this rank's observations and streams. Collective.
+    """
+    observations: dict[str, list[Levels]] = {}
+    for theirs in ranks.everyone(comm, [(name, streams[:PEERS]) for name, streams in parts]):
+        for name, streams in theirs:
+            observations.setdefault(name, []).extend(streams)
+    for streams in observations.values():
+        if 1 < len(streams) < PEERS:
+            weights = 1.0 / np.array([(s.white, s.own + s.shared) for s in streams])
+            far = (weights > _FAR * (weights.sum(axis=0) - weights)).any(axis=1)
+            yield from (streams[s].name for s in np.flatnonzero(far))
