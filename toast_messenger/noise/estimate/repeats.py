@@ -17,7 +17,7 @@ _CLOSER = 10.0
 """A near copy is this much closer than streams usually are to their nearest, as in one feed."""
 _FEWEST, _FEWEST_IN_RUN = 64, 8
 """Samples that two streams must both have. Chance then gives correlations of ±0.2 at most."""
-_ALIKE, _SAME = 0.25, 0.7
+_ALIKE, _SAME = 0.35, 0.7
 """Products of imprints, each about the square of the white noise's correlation."""
 _ROWS = 128
 """Of the matrix of all pairs, held at once."""

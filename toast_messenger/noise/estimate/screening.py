@@ -44,8 +44,6 @@ class Kind(NamedTuple):
     """Of demodulation."""
     intensity: bool = True
     """Whether they see the atmosphere by design, and not by a leak of any size and sign."""
-    calibrated_later: bool = False
-    """Whether their gains will be fitted to the noise that they share."""
 
 
 def screen(
@@ -109,9 +107,7 @@ def _odd_ones(
     yield ABSENT, _absent(peers)
     yield QUIET, _below_white(peers)
     if kind.intensity:
-        for fault, odd in faults(np.array([peer.means for peer in peers]), plane):
-            if not (kind.calibrated_later and fault in (WEAK, REVERSED)):
-                yield fault, odd
+        yield from faults(np.array([peer.means for peer in peers]), plane)
     white = np.quantile([peer.level for peer in peers], 0.25, method="higher")
     yield STRETCH, drops_out(np.array([peer.activity for peer in peers]), plane, 2 * white)
 

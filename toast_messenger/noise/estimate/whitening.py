@@ -18,7 +18,7 @@ def whitener(runs: np.ndarray) -> np.ndarray:
     steps = _within(np.diff(runs), 12.0)  # a comb of lines has tall peaks, but glitches are taller
     for order in _ORDERS:
         rows = windows(steps, order + 1)
-        rows = rows[np.isfinite(rows.sum(axis=2))]
+        rows = rows[np.isfinite(rows @ np.ones(order + 1))]
         if len(rows) >= max(_PER_TERM * order, np.isfinite(steps).sum() / 5):
             return np.r_[-regression(rows[:, :-1], rows[:, -1]), 1.0]
     return np.ones(1)
@@ -26,7 +26,9 @@ def whitener(runs: np.ndarray) -> np.ndarray:
 
 def whitened(runs: np.ndarray, taps: np.ndarray) -> np.ndarray:
     """One column fewer than `runs`, with NaN where the filter meets a flag or leaves an outlier."""
-    return _within(windows(np.diff(runs), taps.size) @ taps, 4.0)
+    steps = np.diff(runs, prepend=np.nan)  # which keeps the runs apart
+    white = np.convolve(steps.ravel(), taps[::-1])[: steps.size].reshape(steps.shape)
+    return _within(white[:, 1:], 4.0)
 
 
 def windows(runs: np.ndarray, size: int) -> np.ndarray:
@@ -45,7 +47,9 @@ def regression(terms: np.ndarray, target: np.ndarray) -> np.ndarray:
 def rms(values: np.ndarray) -> float:
     """Of Gaussian noise with this median size. Zeros, as of a stuck stream, do not count."""
     sizes = np.abs(values[np.abs(values) > 0])
-    return float(np.median(sizes)) / 0.6745 if sizes.size else 0.0
+    return (
+        float(np.partition(sizes, sizes.size // 2)[sizes.size // 2]) / 0.6745 if sizes.size else 0.0
+    )
 
 
 def _within(values: np.ndarray, sigmas: float) -> np.ndarray:

@@ -33,7 +33,7 @@ def kinds_and_directions(
     x, y, z, w = np.asarray(table["quat"], float)[rows].T
     directions = np.transpose([2 * (x * z + w * y), 2 * (y * z - w * x), 1 - 2 * (x * x + y * y)])
     kinds = [
-        Kind(band, product, sees_air(det, settings), settings.gains == "common_mode")
+        Kind(band, product, sees_air(det, settings))
         for det, band, product in zip(detectors, bands[rows].tolist(), products, strict=True)
     ]
     return kinds, directions
