@@ -45,6 +45,6 @@ def test_wheel_maps_without_mpi(tmp_path):
     ]
     subprocess.run(build, check=True, capture_output=True)
     zipfile.ZipFile(next(tmp_path.glob("*.whl"))).extractall(site)
-    environment = os.environ | {"PYTHONPATH": str(site)}
+    environment = os.environ | {"PYTHONPATH": str(site), "NUMBA_OPT": "0"}  # compiles sooner
     subprocess.run([sys.executable, "-c", SCRIPT, site], cwd=tmp_path, env=environment, check=True)
     assert (tmp_path / "out" / "ml_map.fits").exists()
