@@ -82,11 +82,14 @@ def errors(world, folder):
     return raised
 
 
+@pytest.fixture(scope="module")
+def expected(tmp_path_factory):
+    return cases(toast.mpi.MPI.COMM_SELF, tmp_path_factory.mktemp("serial"))[0]
+
+
 @pytest.mark.parametrize(("n_rank", "threads"), [(2, 1), (1, 2)])
-def test_ranks_groups_and_threads_give_the_same_map(n_rank, threads, tmp_path):
+def test_ranks_groups_and_threads_give_the_same_map(n_rank, threads, expected, tmp_path):
     results = mpi.run(n_rank, cases, tmp_path, threads)
-    (tmp_path / "serial").mkdir()
-    expected, _ = cases(toast.mpi.MPI.COMM_SELF, tmp_path / "serial")
     for maps, raised in results:
         assert ("give each group an observation" in raised.get("out of step", "")) == (n_rank > 1)
         for (case, size), sky in maps.items():
