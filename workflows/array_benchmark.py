@@ -107,7 +107,7 @@ class Bench:
             data = self._run[0] if "_run" in vars(self) else learned.quiet_map(self.survey, **brief)
             np.savez_compressed(path, hits=whole(data["ml_hits"]), rcond=whole(data["ml_rcond"]))
         with np.load(path) as kept:
-            return Window(self.survey.patch, kept["hits"], kept["rcond"])
+            return Window(self.survey.patch, kept["hits"], kept["rcond"], order=4)
 
     def _nearest(self) -> dict[str, Any]:
         return learned.whole_operator(self.survey, **self._traits | {"subpixel": "nearest"})[1]

@@ -152,4 +152,5 @@ def quality(window: Window, sky: np.ndarray, of_injected: np.ndarray) -> Quality
 def bands(window: Window, found: Quality) -> dict[str, Any]:
     """As plain lists."""
     arrays = {"ell": window.ell, "noise": found.noise, "transfer": found.transfer}
+    arrays["rms"] = 1e6 * window.rms(found.sky - window.patch.sky)
     return {key: np.asarray(values).tolist() for key, values in arrays.items()}

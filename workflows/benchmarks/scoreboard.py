@@ -131,7 +131,9 @@ def bands(codes: Scores) -> str:
         if quality[key] is not None
     ]
     centres = (f"ℓ = {ell:.0f}" for ell in next(iter(codes.values()))["ell"])
-    return markdown(["", "code", *centres], rows)
+    errors = [[code, *(f"{x:.0f}" for x in quality["rms"])] for code, quality in codes.items()]
+    header = ["rms error of the whole map, µK", *"IQU"]
+    return markdown(["", "code", *centres], rows) + "\n\n" + markdown(header, errors)
 
 
 def plot(scores: Scores) -> Figure | None:

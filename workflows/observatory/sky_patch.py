@@ -82,8 +82,9 @@ class Patch:
 class Window:
     """The well-observed part of a patch, with soft edges."""
 
-    def __init__(self, patch: Patch, hits: np.ndarray, rcond: np.ndarray) -> None:
-        self.patch = patch
+    def __init__(self, patch: Patch, hits: np.ndarray, rcond: np.ndarray, order: int = 0) -> None:
+        """Spectra are taken without a polynomial of this `order`, which would leak into them."""
+        self.patch, self.order = patch, order
         deep = ((hits > 0.25 * np.median(hits[hits > 0])) & (rcond > 0.02))[:, 0][patch.index]
         area = ndimage.binary_fill_holes(ndimage.binary_closing(deep, iterations=4))
         depth = ndimage.distance_transform_edt(area)
@@ -99,10 +100,10 @@ class Window:
         means = np.sum(planes * self.weight, (1, 2), keepdims=True) / self.weight.sum()
         return np.where(self.weight > 0, planes - means, 0.0)
 
-    def level_image(self, sky: np.ndarray) -> np.ndarray:
-        """`image` without the gradients across the window, which the atmosphere leaves noisy."""
-        planes = self.image(sky)
-        basis = np.stack([np.ones_like(self.weight), *np.indices(self.weight.shape)])
+    def level_image(self, sky: np.ndarray, order: int = 1) -> np.ndarray:
+        """`image` without a polynomial across the window, which the atmosphere leaves noisy."""
+        planes, (y, x) = self.image(sky), np.indices(self.weight.shape) / len(self.weight) - 0.5
+        basis = np.stack([x**i * y**j for i in range(order + 1) for j in range(order + 1 - i)])
         normal, right = (
             np.tensordot(basis * self.weight, x, ((1, 2), (1, 2))) for x in (basis, planes)
         )
@@ -115,7 +116,8 @@ class Window:
 
     def power(self, a: np.ndarray, b: np.ndarray) -> np.ndarray:
         """The cross spectrum in K² sr, in each band, for I and for the mean of Q and U."""
-        first, second = (np.fft.rfft2(self.image(sky) * self.weight) for sky in (a, b))
+        images = (self.level_image(sky, self.order) for sky in (a, b))
+        first, second = (np.fft.rfft2(image * self.weight) for image in images)
         cross = (first * second.conj()).real * np.radians(self.patch.cell) ** 2
         band = np.digitize(self.patch.ell, self.edges)
         means = np.transpose([cross[:, band == i + 1].mean(axis=1) for i in range(N_BAND)])
