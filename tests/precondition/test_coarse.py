@@ -9,6 +9,7 @@ from toast import qarray as qa
 
 import toast_messenger as tm
 from tests import mpi, scans, sims, telescopes
+from toast_messenger.precondition.preconditioner import overshoot
 
 ARRAY = {"rings": 2, "width": 1.0, "throw": 1.3, "seconds": 80, "rate": 12.0, "step": 0.115}
 
@@ -80,3 +81,15 @@ def test_two_ranks_take_the_same_passes(tmp_path):
         for (count, (sky, _)), (expected, reference) in zip(results, alone, strict=True):
             assert abs(count - expected) <= 3
             sims.assert_close(sky, reference, 0.3)
+
+
+def test_a_preconditioner_for_other_weights_is_found_out():
+    sim = footprint("plain", rings=1)
+    sim.mapmaker(tm.BuildTemplates, noise_model="estimated_noise").apply(sim.data)
+    sim.map(kind=tm.SolveTemplates, templates="ml_templates", subpixel="slope")
+    given = sim.data["ml_templates"].under("slope")
+    (built,), system = given.prepared.preconditioners.values(), given.prepared.system
+    b = given.templates.vector(1.0)
+    assert 0.5 < overshoot(built, system, b) < 30
+    sim.mapmaker(tm.BuildTemplates, name="other").apply(sim.data)  # knows of no atmosphere
+    assert overshoot(built, sim.data["other_templates"].under("slope").prepared.system, b) > 100

@@ -5,6 +5,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from ..system.system import System
+
 
 @dataclass
 class Preconditioner:
@@ -22,3 +24,11 @@ class Preconditioner:
     """Those that it took to build."""
     noise: Callable[[np.ndarray], float] | None = None
     """A map's mean square over that of the solution's noise, if B is good enough to tell."""
+
+
+def overshoot(built: Preconditioner, system: System, r: np.ndarray) -> float:
+    """About the largest eigenvalue of BA, from two passes that start at `r`. Collective."""
+    for _ in range(2):
+        z = system.vector(built.apply(system.sky(r), 1.0))
+        before, r = system.dot(z, r), system.apply(z)
+    return system.dot(z, r) / before if before > 0.0 else 0.0

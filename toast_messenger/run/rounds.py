@@ -12,6 +12,7 @@ from ..observations.noise.estimates import Estimator
 from ..observations.noise.residuals import SolvedSky, visit_residuals
 from ..observations.pointing.mask import PixelMask
 from ..observations.survey.prepared import TemplateSet
+from ..precondition.preconditioner import overshoot
 from ..solve.driver import Solver
 from . import subpixel
 from .outliers import Glitches, OutlierSearch
@@ -24,6 +25,8 @@ _SETTLED = 1.25
 """A factor in the weight of any scale. Such an error in the weights costs about 1% in variance."""
 _BRIGHT = 2.0
 """A sky that explains this many times what noise does has shaped the first noise model."""
+_OVERSHOOT = 60.0
+"""Twice the most that a fresh preconditioner has shown. One changed detector can give thousands."""
 _FEW = 0.1
 """The share by which the bright pixels may still grow in the last round."""
 
@@ -148,16 +151,19 @@ class Rounds:
         return explained / max(given.prepared.system.n_unknown, 1)
 
     def _hand_on_preconditioner(self, given: TemplateSet) -> None:
-        """Once the weights have settled the last one still serves, if the unknowns are the same."""
+        """Once the weights have settled the last one may still serve, for the same unknowns."""
         learned, new = self._learned, given.prepared.system
         assert learned.sky is not None
         old = learned.sky.system
         same = np.array_equal(old.survey.index.pixels, new.survey.index.pixels)
         same = same and np.array_equal(old.binning.solved, new.binning.solved)
         if learned.settled and all(ranks.everyone(new.comm, same)):
-            prepared = given.under(learned.subpixel).prepared
-            prepared.preconditioners |= {
-                k: b for k, b in self._preconditioners.items() if b.sees_stripes
+            given = given.under(learned.subpixel)
+            system, b = given.prepared.system, given.templates.vector(1.0)
+            given.prepared.preconditioners |= {
+                key: built
+                for key, built in self._preconditioners.items()
+                if built.sees_stripes and overshoot(built, system, b) < _OVERSHOOT
             }
 
     def _find_outliers(self, given: TemplateSet) -> bool:
