@@ -2,6 +2,8 @@ PYTHON ?= python3
 VENV ?= .venv
 BIN := $(abspath $(VENV))/bin
 export PATH := $(BIN):$(PATH)
+# pip compiles nothing below, so the tests' many processes need to keep what they import.
+unexport PYTHONDONTWRITEBYTECODE
 
 TESTS ?= -n 2 --dist worksteal
 LOWEST_PYTHON ?= python$(shell sed -n 's/^requires-python = ">=\(.*\)"/\1/p' pyproject.toml)
