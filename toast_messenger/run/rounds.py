@@ -26,7 +26,7 @@ _SETTLED = 1.25
 _BRIGHT = 2.0
 """A sky that explains this many times what noise does has shaped the first noise model."""
 _OVERSHOOT = 60.0
-"""Twice the most that a fresh preconditioner has shown. One changed detector can give thousands."""
+"""The largest eigenvalue of BA. Fresh preconditioners have shown up to 17, and a stale one 7000."""
 _FEW = 0.1
 """The share by which the bright pixels may still grow in the last round."""
 

@@ -37,9 +37,11 @@ def sees_sky(mode: str, det: str) -> bool:
 
 def _weights(mode: str, frames: list[Any], ob: Any, det: str) -> np.ndarray:
     weights = np.zeros((ob.n_local_samples, len(mode)))
-    if det.startswith("demod0") and mode != "QU":
+    if not sees_sky(mode, det):
+        return weights
+    if det.startswith("demod0"):
         weights[:, 0] = 1.0
-    if det.startswith(("demod4r", "demod4i")) and mode != "I":
+    else:
         focalplane = ob.telescope.focalplane
         value: Any = 1.0 if det.startswith("demod4r") else 1.0j
         if "pol_efficiency" in focalplane.detector_data.colnames:
